@@ -1,0 +1,79 @@
+"""A series of low rank, held as a tensor train."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._approximant.base import Approximant
+from jaxhyper._arrays import along_axis, einsum, fit_shape
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CURApproximant(Approximant):
+    """An approximant of low rank. Get one from a constructor.
+
+    Its coefficients are a tensor train, with one core for each variable. In two variables the
+    cores are the two factors of a CUR decomposition.
+    """
+
+    #: Core k has shape (rank before, size, rank after). The first has a rank of 1 before it, and
+    #: the last has the axes of the value, if any, in place of a rank after it.
+    _cores: tuple[Array, ...]
+    domain: Array
+    basis: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def params(self) -> tuple[Array, ...]:
+        return self._cores
+
+    @property
+    def rank(self) -> int:
+        return max(self._ranks, default=1)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._cores[-1].dtype
+
+    @property
+    def _ranks(self) -> tuple[int, ...]:
+        return tuple(core.shape[0] for core in self._cores[1:])
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(core.shape[1] for core in self._cores)
+
+    @property
+    def _value_shape(self) -> tuple[int, ...]:
+        return self._cores[-1].shape[2:]
+
+    def _resized(self, degrees: Sequence[int], ranks: Sequence[int]) -> Self:
+        """Cut, or pad with zeros, to the given degrees and the `ndim - 1` inner ranks."""
+        bonds = (1, *ranks)
+        cores = tuple(
+            fit_shape(core, (bonds[k], basis.size(degrees[k]), *bonds[k + 1 : k + 2]))
+            for k, (core, basis) in enumerate(zip(self._cores, self._bases, strict=True))
+        )
+        return dataclasses.replace(self, _cores=cores)
+
+    def _map_axis(self, axis: int, linear_map: Callable[[Array], Array]) -> Self:
+        cores = list(self._cores)
+        cores[axis] = along_axis(linear_map, cores[axis], 1)
+        return dataclasses.replace(self, _cores=tuple(cores))
+
+    def _array(self) -> Array:
+        array = self._cores[0][0]
+        for core in self._cores[1:]:
+            array = jnp.tensordot(array, core, axes=1, precision=jax.lax.Precision.HIGHEST)
+        return array
+
+    def _combine(self, rows: Sequence[Array]) -> Array:
+        values = einsum("pi,i...->p...", rows[0], self._cores[0][0])
+        for row, core in zip(rows[1:], self._cores[1:], strict=True):
+            values = einsum("pa,pa...->p...", values, einsum("pi,ai...->pa...", row, core))
+        return values

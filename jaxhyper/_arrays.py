@@ -1,0 +1,72 @@
+"""Array helpers for padded buffers and for telling eager calls from traced ones."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Accelerators multiply matrices in low precision unless told otherwise.
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real_dtype(dtype: Any) -> np.dtype:
+    """The floating type of the real part of `dtype`."""
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def round_up(value: int, multiple: int) -> int:
+    """The least multiple of `multiple` that is at least `value`."""
+    return -(-value // multiple) * multiple
+
+
+def bucket(value: int, smallest: int = 16) -> int:
+    """Round a size up to 2^k or 3 · 2^k, so that nearby sizes share a compiled program."""
+    value = max(value, smallest)
+    power = 1 << (value - 1).bit_length()
+    return 3 * power // 4 if value <= 3 * power // 4 else power
+
+
+def fit_shape(array: Array, shape: Sequence[int]) -> Array:
+    """Cut the leading axes of `array` to `shape`, or pad them with zeros.
+
+    A concrete array is handled by NumPy, since JAX would compile once for each shape.
+    """
+    shape = (*shape, *array.shape[len(shape) :])
+    if shape == array.shape:
+        return array
+    kept = tuple(slice(min(old, new)) for old, new in zip(array.shape, shape, strict=True))
+    if is_traced(array):
+        widths = [(0, max(new - old, 0)) for old, new in zip(array.shape, shape, strict=True)]
+        return jnp.pad(array[kept], widths)
+    result = np.zeros(shape, array.dtype)
+    result[kept] = np.asarray(array)[kept]
+    return jax.device_put(result)
+
+
+def scale_rows(factors: Any, array: Array) -> Array:
+    """Multiply `array[k]` by the real `factors[k]`, keeping its precision."""
+    factors = jnp.asarray(factors, real_dtype(array.dtype))
+    return factors.reshape(-1, *(1,) * (array.ndim - 1)) * array
+
+
+def on_real_parts(linear_map: Callable[[Array], Array], array: Array) -> Array:
+    """Apply a real linear map of the first axis to an array that may be complex."""
+    if not jnp.iscomplexobj(array):
+        return linear_map(array)
+    parts = linear_map(jnp.stack([array.real, array.imag], axis=-1))
+    return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
+def along_axis(function: Callable[[Array], Array], array: Array, axis: int) -> Array:
+    """Apply a map of the first axis to another axis."""
+    return jnp.moveaxis(function(jnp.moveaxis(array, axis, 0)), 0, axis)

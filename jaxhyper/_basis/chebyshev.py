@@ -1,0 +1,46 @@
+"""Chebyshev polynomials of the first kind."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
+from jaxhyper._basis.polynomial import Polynomial, alternate_tail_sums, integrate_neighbours
+
+
+class Chebyshev(Polynomial):
+    """φₖ = Tₖ, so that φₖ(cos θ) = cos kθ."""
+
+    name: ClassVar[str] = "chebyshev"
+    rules: ClassVar[tuple[str, ...]] = ("gauss_chebyshev",)
+
+    def recurrence(self, size: int) -> np.ndarray:
+        return np.minimum(np.arange(size), 1.0)
+
+    def differentiate(self, coefficients: Array) -> Array:
+        k = np.arange(coefficients.shape[0])
+        return scale_rows(np.where(k == 0, 1, 2), alternate_tail_sums(scale_rows(k, coefficients)))
+
+    def antidifferentiate(self, coefficients: Array) -> Array:
+        k = np.arange(1, coefficients.shape[0] + 1)
+        return integrate_neighbours(coefficients, np.where(k == 1, 1, 0.5 / k), 0.5 / k)
+
+    def integrals(self, size: int) -> np.ndarray:
+        result = np.zeros(size)
+        result[::2] = 2 / (1 - np.arange(0.0, size, 2) ** 2)
+        return result
+
+    def norms(self, size: int) -> np.ndarray:
+        return np.where(np.arange(size) == 0, 1, np.sqrt(0.5))
+
+    def to_circle(self, coefficients: Array, count: int) -> Array:
+        k = np.arange(coefficients.shape[0])
+        spectrum = scale_rows(np.where(k == 0, count, count / 2), coefficients)
+        return on_real_parts(lambda part: jnp.fft.irfft(part, count, axis=0), spectrum)
+
+    def from_circle(self, values: Array, size: int) -> Array:
+        count, k = values.shape[0], np.arange(size)
+        spectrum = on_real_parts(lambda part: jnp.fft.rfft(part, axis=0).real, values)
+        return scale_rows(np.where(2 * k % count == 0, 1, 2) / count, fit_shape(spectrum, [size]))

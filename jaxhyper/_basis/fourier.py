@@ -1,0 +1,95 @@
+"""Fourier series, held as cosines and sines so that a real series stays real."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
+from jaxhyper._basis.base import Basis
+
+
+class Fourier(Basis):
+    """φ = 1, cos πt, sin πt, cos 2πt, sin 2πt, …
+
+    Users see the coefficients of exp(ikπt) for k = −degree … degree instead.
+    """
+
+    name: ClassVar[str] = "fourier"
+    periodic: ClassVar[bool] = True
+    rules: ClassVar[tuple[str, ...]] = ("trapezoid", "clenshaw_curtis", "gauss_legendre")
+
+    def size(self, degree: int) -> int:
+        return 2 * degree + 1
+
+    def degree(self, size: int) -> int:
+        return size // 2
+
+    def vandermonde(self, t: Array, size: int) -> Array:
+        angles = jnp.tensordot(jnp.asarray(_wavenumbers(size), t.dtype), t, axes=0)
+        values = _join(jnp.ones_like(t)[None], jnp.cos(angles), jnp.sin(angles))
+        return jnp.moveaxis(values, 0, -1)
+
+    def differentiate(self, coefficients: Array) -> Array:
+        mean, cosines, sines = _split(coefficients)
+        k = _wavenumbers(coefficients.shape[0])
+        return _join(0 * mean, scale_rows(k, sines), scale_rows(-k, cosines))
+
+    def antidifferentiate(self, coefficients: Array) -> Array:
+        _, cosines, sines = _split(coefficients)
+        k = _wavenumbers(coefficients.shape[0])
+        cosines, sines = scale_rows(-1 / k, sines), scale_rows(1 / k, cosines)
+        constant = scale_rows((-1.0) ** np.arange(len(k)), cosines).sum(axis=0, keepdims=True)
+        return _join(constant, cosines, sines)
+
+    def integrals(self, size: int) -> np.ndarray:
+        return np.where(np.arange(size) == 0, 2.0, 0.0)
+
+    def norms(self, size: int) -> np.ndarray:
+        return np.where(np.arange(size) == 0, 1, np.sqrt(0.5))
+
+    def circle_points(self, count: int) -> np.ndarray:
+        return 2 * np.fft.ifftshift(np.arange(count) - count // 2) / count
+
+    def to_circle(self, coefficients: Array, count: int) -> Array:
+        def synthesize(part: Array) -> Array:
+            mean, cosines, sines = _split(part)
+            spectrum = jnp.concatenate([mean, (cosines - 1j * sines) / 2])
+            return jnp.fft.irfft(count * spectrum, count, axis=0)
+
+        return on_real_parts(synthesize, coefficients)
+
+    def from_circle(self, values: Array, size: int) -> Array:
+        count, k = values.shape[0], np.arange(size // 2 + 1)
+
+        def analyze(part: Array) -> Array:
+            spectrum = fit_shape(jnp.fft.rfft(part, axis=0), [len(k)])
+            spectrum = scale_rows(np.where(2 * k % count == 0, 1, 2) / count, spectrum)
+            return _join(spectrum[:1].real, spectrum[1:].real, -spectrum[1:].imag)
+
+        return on_real_parts(analyze, values)
+
+    def to_public(self, coefficients: Array) -> Array:
+        mean, cosines, sines = _split(coefficients)
+        negative, positive = (cosines + 1j * sines) / 2, (cosines - 1j * sines) / 2
+        return jnp.concatenate([negative[::-1], mean, positive])
+
+    def from_public(self, coefficients: Array) -> Array:
+        degree = coefficients.shape[0] // 2
+        negative, positive = coefficients[:degree][::-1], coefficients[degree + 1 :]
+        mean = coefficients[degree : degree + 1]
+        return _join(mean, positive + negative, 1j * (positive - negative))
+
+
+def _wavenumbers(size: int) -> np.ndarray:
+    return np.pi * np.arange(1, size // 2 + 1)
+
+
+def _split(coefficients: Array) -> tuple[Array, Array, Array]:
+    return coefficients[:1], coefficients[1::2], coefficients[2::2]
+
+
+def _join(mean: Array, cosines: Array, sines: Array) -> Array:
+    waves = jnp.stack([cosines, sines], axis=1).reshape(2 * len(cosines), *cosines.shape[1:])
+    return jnp.concatenate([mean, waves])
