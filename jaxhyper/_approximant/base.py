@@ -1,15 +1,19 @@
 """The interface that both kinds of approximant share."""
 
 import abc
+import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant import evaluation
-from jaxhyper._arrays import along_axis
+from jaxhyper._approximant import calculus, evaluation
+from jaxhyper._arrays import along_axis, is_traced
 from jaxhyper._basis import BASES, Basis
 
 
@@ -46,12 +50,33 @@ class Approximant(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def _ranks(self) -> tuple[int, ...]:
+        """The ranks that are stored: `ndim - 1` of a train, and none of a dense array."""
+
+    @property
+    @abc.abstractmethod
     def _value_shape(self) -> tuple[int, ...]:
         """The shape of the value at one point."""
 
     @abc.abstractmethod
+    def _with_params(self, params: Any) -> Self:
+        """`with_params` with no checks."""
+
+    @abc.abstractmethod
     def _map_axis(self, axis: int, linear_map: Callable[[Array], Array]) -> Self:
         """Apply a linear map of an array's first axis to the coefficients along `axis`."""
+
+    @abc.abstractmethod
+    def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
+        """Cut, or pad with zeros, to the given degrees and `_ranks`."""
+
+    @abc.abstractmethod
+    def _bucketed(self) -> Self:
+        """Pad with zeros to a shape that many approximants share."""
+
+    @abc.abstractmethod
+    def _squeezed(self, axes: Sequence[int]) -> Self | Array:
+        """Remove axes that have one coefficient. With none left, return the value."""
 
     @abc.abstractmethod
     def _array(self) -> Array:
@@ -64,6 +89,31 @@ class Approximant(abc.ABC):
     @property
     def _bases(self) -> tuple[Basis, ...]:
         return tuple(BASES[name] for name in self.basis)
+
+    def _replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+
+    def _other_axes(self, axes: Sequence[int]) -> dict[str, Any]:
+        """The fields `domain` and `basis` without the given axes."""
+        kept = [k for k in range(self.ndim) if k not in axes]
+        return {"domain": self.domain[np.array(kept)], "basis": tuple(self.basis[k] for k in kept)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_cached")}
+
+    def __repr__(self) -> str:
+        fields = [f"basis={(self.basis[0] if len(set(self.basis)) == 1 else self.basis)!r}"]
+        # A pytree's leaves may be anything: a batch, a mask, None.
+        with contextlib.suppress(AttributeError, IndexError, TypeError):
+            if self.domain.shape[:-2]:
+                fields.append(f"batch={self.domain.shape[:-2]}")
+            else:
+                fields += [f"degree={self.degree}", f"rank={self.rank}", f"dtype={self.dtype}"]
+                fields += [f"value_shape={self._value_shape}"] if self._value_shape else []
+                if not is_traced(self.domain):
+                    pairs = (f"({a:.7g}, {b:.7g})" for a, b in np.asarray(self.domain))
+                    fields.append(f"domain=[{', '.join(pairs)}]")
+        return f"{type(self).__name__}({', '.join(fields)})"
 
     @property
     def ndim(self) -> int:
@@ -89,3 +139,20 @@ class Approximant(abc.ABC):
         for axis, basis in enumerate(self._bases):
             array = along_axis(basis.to_public, array, axis)
         return array
+
+    def with_params(self, params: Any) -> Self:
+        """The approximant with other coefficient leaves, shaped like `params`."""
+        old, structure = jax.tree.flatten(self.params)
+        new = list(params) if isinstance(params, list | tuple) else [params]
+        shapes = [getattr(leaf, "shape", type(leaf).__name__) for leaf in new]
+        if shapes != [leaf.shape for leaf in old]:
+            raise ValueError(
+                f"`params` must be arrays shaped like `g.params`, {[a.shape for a in old]}; "
+                f"got {shapes}."
+            )
+        dtype = jnp.result_type(float, *new)
+        return self._with_params(structure.unflatten([jnp.array(leaf, dtype) for leaf in new]))
+
+    def integrate(self, axis: int | Sequence[int] | None = None) -> Any:
+        """Integrate over some axes, or over all."""
+        return calculus.integrate(self, axis)

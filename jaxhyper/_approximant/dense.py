@@ -10,7 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._approximant.base import Approximant
-from jaxhyper._arrays import along_axis, einsum
+from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape
+
+# In many variables padding multiplies up. It may grow an array by this factor, or to this size.
+MAX_GROWTH, SMALL_ARRAY = 4, 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -45,8 +48,31 @@ class DenseApproximant(Approximant):
     def _value_shape(self) -> tuple[int, ...]:
         return self._tensor.shape[self.ndim :]
 
+    @property
+    def _ranks(self) -> tuple[int, ...]:
+        return ()
+
+    def _with_params(self, params: Array) -> Self:
+        return self._replace(_tensor=params)
+
+    def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
+        sizes = [basis.size(n) for basis, n in zip(self._bases, degrees, strict=True)]
+        return self._with_params(fit_shape(self._tensor, sizes))
+
+    def _bucketed(self) -> Self:
+        degrees = [bucket(n) for n in self.degree]
+        size = math.prod(basis.size(n) for basis, n in zip(self._bases, degrees, strict=True))
+        affordable = size <= max(MAX_GROWTH * math.prod(self._sizes), SMALL_ARRAY)
+        return self._resized(degrees) if affordable else self
+
+    def _squeezed(self, axes: Sequence[int]) -> Self | Array:
+        tensor = self._tensor.squeeze(tuple(axes))
+        if len(axes) == self.ndim:
+            return tensor
+        return self._replace(_tensor=tensor, **self._other_axes(axes))
+
     def _map_axis(self, axis: int, linear_map: Callable[[Array], Array]) -> Self:
-        return dataclasses.replace(self, _tensor=along_axis(linear_map, self._tensor, axis))
+        return self._with_params(along_axis(linear_map, self._tensor, axis))
 
     def _array(self) -> Array:
         return self._tensor

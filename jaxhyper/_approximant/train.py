@@ -1,16 +1,20 @@
 """A series of low rank, held as a tensor train."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhyper._approximant.base import Approximant
-from jaxhyper._arrays import along_axis, einsum, fit_shape
+from jaxhyper._approximant.cores import join
+from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape
+
+# Ranks are padded to at least this. Products square them, so it is less than for degrees.
+SMALLEST_RANK = 4
 
 
 @jax.tree_util.register_dataclass
@@ -52,25 +56,41 @@ class CURApproximant(Approximant):
     def _value_shape(self) -> tuple[int, ...]:
         return self._cores[-1].shape[2:]
 
-    def _resized(self, degrees: Sequence[int], ranks: Sequence[int]) -> Self:
-        """Cut, or pad with zeros, to the given degrees and the `ndim - 1` inner ranks."""
+    def _with_params(self, params: Sequence[Array]) -> Self:
+        return self._replace(_cores=tuple(params))
+
+    def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
         bonds = (1, *ranks)
         cores = tuple(
             fit_shape(core, (bonds[k], basis.size(degrees[k]), *bonds[k + 1 : k + 2]))
             for k, (core, basis) in enumerate(zip(self._cores, self._bases, strict=True))
         )
-        return dataclasses.replace(self, _cores=cores)
+        return self._with_params(cores)
+
+    def _bucketed(self) -> Self:
+        ranks = [bucket(rank, SMALLEST_RANK) for rank in self._ranks]
+        return self._resized([bucket(n) for n in self.degree], ranks)
+
+    def _squeezed(self, axes: Sequence[int]) -> Self | Array:
+        cores, pending = [], None
+        for axis, core in enumerate(self._cores):
+            core = core if pending is None else join(pending, core)
+            pending = core[:, 0] if axis in axes else None
+            if pending is None:
+                cores.append(core)
+        if pending is not None:
+            if not cores:
+                return pending[0]
+            cores[-1] = join(cores[-1], pending)
+        return self._replace(_cores=tuple(cores), **self._other_axes(axes))
 
     def _map_axis(self, axis: int, linear_map: Callable[[Array], Array]) -> Self:
         cores = list(self._cores)
         cores[axis] = along_axis(linear_map, cores[axis], 1)
-        return dataclasses.replace(self, _cores=tuple(cores))
+        return self._with_params(cores)
 
     def _array(self) -> Array:
-        array = self._cores[0][0]
-        for core in self._cores[1:]:
-            array = jnp.tensordot(array, core, axes=1, precision=jax.lax.Precision.HIGHEST)
-        return array
+        return functools.reduce(join, self._cores)[0]
 
     def _combine(self, rows: Sequence[Array]) -> Array:
         values = einsum("pi,i...->p...", rows[0], self._cores[0][0])
