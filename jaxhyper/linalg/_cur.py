@@ -1,0 +1,109 @@
+"""The middle factor of a CUR decomposition, and stable ways to apply it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhyper._arrays import matmul
+from jaxhyper.linalg._subspace import SVD, adjoint, divide, follow, frozen_svd, magnitude
+
+# "interpolative" is U = G⁺ G G⁺ for the intersection G. That equals "cross", U = G⁺, by the
+# definition of the pseudoinverse, so the two share their code.
+CORES = ("cross", "interpolative", "best")
+# Singular values below this many eps of the largest are rounding error in the entries.
+CUTOFF_EPS = 16
+
+
+class CUR(NamedTuple):
+    """A ≈ C @ U @ R, from some columns and rows of A.
+
+    Attributes:
+        C: the chosen columns, of shape `(m, len(columns))`.
+        U: the core, of shape `(len(columns), len(rows))`.
+        R: the chosen rows, of shape `(len(rows), n)`.
+        rows: which rows were chosen.
+        columns: which columns were chosen.
+    """
+
+    C: Array
+    U: Array
+    R: Array
+    rows: Array
+    columns: Array
+
+
+class Factors(NamedTuple):
+    """C @ U @ R as `left @ right`, which loses no digits. Terms past `rank` are zero."""
+
+    left: Array  #: (m, k), free of the scale of A
+    right: Array  #: (k, n)
+    U: Array
+    rank: Array
+
+
+class _Truncated(NamedTuple):
+    """A matrix as scale · basis @ core @ partnerᴴ. Columns past `rank` are zero in both bases."""
+
+    basis: Array
+    core: Array  #: diagonal in value, though not in its derivative
+    partner: Array
+    scale: Array
+    rank: Array
+
+    @property
+    def weights(self) -> Array:
+        """The pseudoinverse is `weights @ adjoint(basis)`."""
+        return divide(self.partner, self.core) / self.scale
+
+
+def _truncate(matrix: Array, rcond: float | None) -> _Truncated:
+    scale = magnitude(matrix)
+    matrix = matrix / scale
+    svd = frozen_svd(matrix)
+    cutoff = CUTOFF_EPS * jnp.finfo(matrix.dtype).eps if rcond is None else rcond
+    # Written so that NaN is kept.
+    is_kept = ~(cutoff * svd.S.max(initial=0) >= svd.S)
+    kept = is_kept.astype(svd.S.dtype)
+    flipped = SVD(adjoint(svd.Vh), svd.S, adjoint(svd.U))
+    basis = follow(matrix, svd.U * kept, svd, kept)
+    partner = follow(adjoint(matrix), flipped.U * kept, flipped, kept)
+    core = matmul(adjoint(basis), matmul(matrix, partner)) + jnp.diag(1 - kept)
+    return _Truncated(basis, core, partner, scale, is_kept.sum())
+
+
+def cross_factors(C: Array, G: Array, R: Array, rcond: float | None = None) -> Factors:
+    """C G⁺ R, by applying the two halves of a truncated SVD of G to C and to R.
+
+    G may be singular and padded with zeros. Derivatives hold its numerical rank fixed.
+
+    Args:
+        C: of shape `(m, s2)`.
+        G: of shape `(s1, s2)`.
+        R: of shape `(s1, n)`.
+        rcond: singular values of G below this share of the largest are dropped. By default that
+            is rounding error.
+    """
+    parts = _truncate(G, rcond)
+    # The product comes before the division: the other order loses digits in the derivative.
+    left = divide(matmul(C / parts.scale, parts.partner), parts.core)
+    U = matmul(parts.weights, adjoint(parts.basis))
+    return Factors(left, matmul(adjoint(parts.basis), R), U, parts.rank)
+
+
+def best_factors(
+    C: Array, R: Array, multiply: Callable[[Array], Array], rcond: float | None = None
+) -> Factors:
+    """C U R for U = C⁺ A R⁺, which makes the Frobenius error least.
+
+    Args:
+        C: of shape `(m, s2)`; it may be singular and padded with zeros.
+        R: of shape `(s1, n)`, likewise.
+        multiply: gives `A @ X` for X of shape `(n, min(s1, n))`.
+        rcond: as in `cross_factors`, for C and for R.
+    """
+    columns, rows = _truncate(C, rcond), _truncate(adjoint(R), rcond)
+    middle = matmul(adjoint(columns.basis), multiply(rows.basis))
+    U = matmul(matmul(columns.weights, middle), adjoint(rows.weights))
+    return Factors(columns.basis, matmul(middle, adjoint(rows.basis)), U, columns.rank)

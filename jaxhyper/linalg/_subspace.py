@@ -1,0 +1,94 @@
+"""Leading singular subspaces, with derivatives that survive repeated and zero singular values.
+
+JAX differentiates each singular vector, which divides by the gaps between all singular values.
+A subspace depends only on the gaps between those that are kept and those that are not.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhyper._arrays import matmul
+
+# Two singular values this many eps apart, relative to the largest, count as equal.
+TIE_EPS = 4
+
+
+class SVD(NamedTuple):
+    """A thin singular value decomposition, A ≈ (U * S) @ Vh."""
+
+    U: Array  #: (m, k), with orthonormal columns
+    S: Array  #: (k,), in falling order
+    Vh: Array  #: (k, n), with orthonormal rows
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    return matrix.conj().T
+
+
+def magnitude(array: Array, axis: Any = None) -> Array:
+    """The largest modulus, or 1 where all are zero: a divisor that keeps squares in range."""
+    largest = jnp.abs(jax.lax.stop_gradient(array)).max(axis, initial=0)
+    return jnp.where(largest == 0, 1, largest)
+
+
+def frozen_svd(matrix: Array) -> SVD:
+    """The thin SVD, with no derivative."""
+    return SVD(*jnp.linalg.svd(jax.lax.stop_gradient(matrix), full_matrices=False))
+
+
+def project_out(basis: Array, matrix: Array) -> Array:
+    """What is left of the columns of `matrix` outside the span of an orthonormal basis."""
+    return matrix - matmul(basis, matmul(adjoint(basis), matrix))
+
+
+def divide(matrix: Array, divisor: Array) -> Array:
+    """`matrix` times the inverse of the square `divisor`."""
+    return jnp.linalg.solve(divisor.T, matrix.T).T
+
+
+def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
+    k = basis.shape[1]
+    change = matrix - jax.lax.stop_gradient(matrix)
+    moved = matmul(change, adjoint(svd.Vh[:k])) * kept
+    forward = matmul(adjoint(svd.U), moved)
+    backward = matmul(svd.Vh, matmul(adjoint(change), basis))
+
+    # The right singular vectors turn too, which shows unless what is left out is zero.
+    low, high = svd.S[:, None], svd.S[:k]
+    is_left_out = jnp.pad(kept, (0, len(svd.S) - k))[:, None] == 0
+    apart = is_left_out & (kept != 0) & (high - low > TIE_EPS * jnp.finfo(low.dtype).eps * low[0])
+    weight = jnp.where(apart, low / jnp.where(apart, (high - low) * (high + low), 1), 0)
+    moved = moved + matmul(svd.U, weight * (low * forward + high * backward))
+
+    core = jnp.diag(jnp.where(kept != 0, high, 1)) + kept[:, None] * forward[:k]
+    # Twice, or a small singular value would magnify what rounding leaves inside the span.
+    tilt = divide(project_out(basis, project_out(basis, moved)), core)
+    factor = jnp.linalg.cholesky(jnp.eye(k, dtype=tilt.dtype) + matmul(adjoint(tilt), tilt))
+    return adjoint(jax.scipy.linalg.solve_triangular(factor, adjoint(basis + tilt), lower=True))
+
+
+@jax.custom_jvp
+def follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
+    """Return `basis`, with the derivative that keeps the leading subspace of `matrix` in its span.
+
+    First derivatives are exact. Higher ones are exact but for terms in proportion to the part of
+    `matrix` that is left out.
+
+    Args:
+        matrix: of shape `(m, n)`, with entries of about unit size.
+        basis: `(m, k)`, with no derivative. Kept columns are those of `svd.U`. The others are
+            zero or complete an orthonormal set, and do not move.
+        svd: of `matrix`, with no derivative.
+        kept: `(k,)`, in the real type of `matrix`: 1 for each kept column, then 0.
+    """
+    return basis
+
+
+@follow.defjvp
+def _follow_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    matrix, *frozen = primals
+    return jax.jvp(lambda matrix: _turned(matrix, *frozen), (matrix,), tangents[:1])
