@@ -2,9 +2,15 @@
 
 from jaxhyper import linalg
 from jaxhyper._approximant import Approximant, CURApproximant, DenseApproximant
+from jaxhyper._approximant.storage import load, save
+from jaxhyper._construct.adaptive.approximate import approximate
+from jaxhyper._construct.fit import fit
+from jaxhyper._construct.from_coefficients import from_coefficients
+from jaxhyper._construct.from_grid import from_grid
 from jaxhyper._construct.grids import degree_for, nodes
 from jaxhyper._construct.hyperinterpolate import hyperinterpolate
 from jaxhyper._construct.info import ConvergenceWarning, Status
+from jaxhyper._construct.resize import resize
 
 __all__ = [
     "Approximant",
@@ -12,8 +18,15 @@ __all__ = [
     "ConvergenceWarning",
     "DenseApproximant",
     "Status",
+    "approximate",
     "degree_for",
+    "fit",
+    "from_coefficients",
+    "from_grid",
     "hyperinterpolate",
     "linalg",
+    "load",
     "nodes",
+    "resize",
+    "save",
 ]

@@ -1,0 +1,73 @@
+"""Random series, and an evaluation of them in plain NumPy."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxhyper as jh
+
+
+def numpy_rows(basis, t, size):
+    """The stored basis functions at reference points, `(len(t), size)`."""
+    if basis == "fourier":
+        k = np.arange(size)
+        angles = np.pi * np.outer(t, (k + 1) // 2)
+        return np.where((k % 2 == 0) & (k > 0), np.sin(angles), np.cos(angles))
+    module = np.polynomial
+    vander = module.chebyshev.chebvander if basis == "chebyshev" else module.legendre.legvander
+    return vander(t, size - 1)
+
+
+def numpy_values(g, *x):
+    """g at vectors of points, with no rule for points outside."""
+    leaves = [
+        np.asarray(leaf) for leaf in (g.params if isinstance(g.params, tuple) else [g.params])
+    ]
+    rows = [
+        numpy_rows(name, (2 * np.asarray(each, float) - a - b) / (b - a), size)
+        for name, each, (a, b), size in zip(
+            g.basis, x, np.asarray(g.domain, float), g._sizes, strict=True
+        )
+    ]
+    if isinstance(g, jh.DenseApproximant):
+        first = np.tensordot(rows[0], leaves[0], 1)
+        return functools.reduce(lambda v, row: np.einsum("pi,pi...->p...", row, v), rows[1:], first)
+    values = np.ones((len(rows[0]), 1))
+    for row, core in zip(rows, leaves, strict=True):
+        values = np.einsum("pa,pa...->p...", values, np.tensordot(row, core, (1, 1)))
+    return values
+
+
+def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
+    """A dense series, or a train of the given rank, on a box that is neither centred nor square.
+
+    Its coefficients fall only as 1/k, so that an error in any of them shows.
+    """
+    random = np.random.default_rng(seed)
+
+    def draw(shape, axes):
+        array = random.normal(size=shape)
+        if np.dtype(dtype).kind == "c":
+            array = array + 1j * random.normal(size=shape)
+        for axis in axes:
+            array = np.moveaxis(
+                np.moveaxis(array, axis, -1) / (1 + np.arange(shape[axis])), -1, axis
+            )
+        return jnp.asarray(array.astype(dtype))
+
+    ndim = len(sizes)
+    domain = jnp.asarray([(0.5 - k, 2.0 + k / 2) for k in range(ndim)], np.finfo(dtype).dtype)
+    if rank is None:
+        return jh.DenseApproximant(draw((*sizes, *value_shape), range(ndim)), domain, tuple(basis))
+    before, after = [1] + [rank] * (ndim - 1), [(rank,)] * (ndim - 1) + [value_shape]
+    cores = tuple(draw((a, n, *b), [1]) for a, n, b in zip(before, sizes, after, strict=True))
+    return jh.CURApproximant(cores, domain, tuple(basis))
+
+
+def random_points(g, count, seed=1):
+    """`(ndim, count)` points of the domain. The first two are opposite corners."""
+    domain = np.asarray(g.domain)
+    points = np.random.default_rng(seed).uniform(*domain.T, (count, g.ndim)).T.astype(domain.dtype)
+    points[:, :2] = domain[:, :count]
+    return points
