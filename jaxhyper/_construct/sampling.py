@@ -79,38 +79,31 @@ class Target:
         """The calls of f that sampling with this mask makes."""
         return valid.sum() if self.on_host else round_up(valid.size, self.num_devices)
 
-    def share_out(self, function: Callable[..., Any], t: Array, valid: Array) -> Any:
-        """Apply `function(t, valid)`, which maps over rows, by devices and then by batches."""
+    def share_out(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Apply a function that maps over the rows of `arrays`, by devices and then by batches.
 
-        def in_batches(t: Array, valid: Array) -> Any:
-            if self.batch_size is None or len(t) <= self.batch_size:
-                return function(t, valid)
-            whole = len(t) - len(t) % self.batch_size
-            stacked = [a[:whole].reshape(-1, self.batch_size, *a.shape[1:]) for a in (t, valid)]
-            head = jax.lax.map(lambda batch: function(*batch), stacked)
-            parts = [jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), head)]
-            if whole < len(t):
-                parts.append(function(t[whole:], valid[whole:]))
-            return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-
+        A boolean array is taken for a mask, and padded with False.
+        """
+        batched = functools.partial(in_batches, function, self.batch_size)
         if self.mesh is None:
-            return in_batches(t, valid)
-        names, count = self.mesh.axis_names, self.num_devices
-        extra = -len(t) % count
+            return batched(*arrays)
+        names, count, length = self.mesh.axis_names, self.num_devices, len(arrays[0])
 
-        def own_share(t: Array, valid: Array) -> Any:
+        def padded(array: Array) -> Array:
+            widths = [(0, -length % count)] + [(0, 0)] * (array.ndim - 1)
+            array = jnp.pad(array, widths, "constant" if array.dtype == bool else "edge")
+            return array.reshape(-1, count, *array.shape[1:])
+
+        def own_share(*arrays: Array) -> Any:
             # Taking turns keeps the shares even when padding comes last.
-            mine = [
-                a.reshape(-1, count, *a.shape[1:])[:, jax.lax.axis_index(names)] for a in (t, valid)
-            ]
-            gathered = jax.lax.all_gather(in_batches(*mine), names, axis=1)
-            return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(t) - extra], gathered)
+            mine = batched(*(array[:, jax.lax.axis_index(names)] for array in arrays))
+            gathered = jax.lax.all_gather(mine, names, axis=1)
+            return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:length], gathered)
 
         whole = PartitionSpec()
-        shared = jax.shard_map(
+        return jax.shard_map(
             own_share, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False
-        )
-        return shared(jnp.pad(t, [(0, extra), (0, 0)], "edge"), jnp.pad(valid, (0, extra)))
+        )(*map(padded, arrays))
 
     def _sample_batch(self, t: Array, valid: Array) -> Array:
         if isinstance(self.function, host.HostFunction):
@@ -120,6 +113,20 @@ class Target:
 
     def _place(self, t: Array, axis: int | slice = slice(None)) -> Array:
         return from_reference(t.astype(self.domain.dtype), self.domain[axis])
+
+
+def in_batches(function: Callable[..., Any], batch_size: int | None, *arrays: Array) -> Any:
+    """Apply a function that maps over the rows of `arrays`, to at most `batch_size` at once."""
+    length = len(arrays[0])
+    if batch_size is None or length <= batch_size:
+        return function(*arrays)
+    whole = length - length % batch_size
+    stacked = [array[:whole].reshape(-1, batch_size, *array.shape[1:]) for array in arrays]
+    head = jax.lax.map(lambda batch: function(*batch), stacked)
+    parts = [jax.tree.map(lambda a: a.reshape(whole, *a.shape[2:]), head)]
+    if whole < length:
+        parts.append(function(*(array[whole:] for array in arrays)))
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
 
 def stage(
@@ -139,6 +146,9 @@ def stage(
         batch_size = check_integer("batch_size", batch_size, 1)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh; got {type(mesh).__name__}.")
+    if mesh is not None and jax.sharding.get_abstract_mesh().empty:
+        # Explicit axes, the default of `jax.make_mesh`, would work only under `jax.set_mesh`.
+        mesh = Mesh(mesh.devices, mesh.axis_names)
     function, parameters, value = _trace_or_wrap(f, domain, args, batch_size)
     if value.size == 0:
         raise ValueError(f"`f` must return at least one number; got shape {value.shape}.")

@@ -1,5 +1,6 @@
 """Cross approximation: Gaussian elimination that stops at a tolerance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import fit_shape, round_up
+from jaxhyper._arrays import fit_shape, real_dtype, round_up
 
-# Rows updated in one step. Only the blocks in use are touched, so padding costs little.
-ROW_BLOCK = 256
+# The columns and rows updated in one step. Only tiles in use are touched, so padding costs little.
+TILE = (16, 384)
 
 
 class Pivot(NamedTuple):
@@ -53,10 +54,109 @@ def eliminate(residual: Array, left: Array, right: Array) -> tuple[Array, Pivot]
     return residual, find_pivot(residual)
 
 
+class Reduction(NamedTuple):
+    """An elimination done in place. `work[columns[k]]` holds the multipliers of pivot k."""
+
+    work: Array
+    right: Array
+    rows: Array
+    columns: Array
+    rank: Array
+    error: Array
+
+
 class _State(NamedTuple):
-    cross: Cross
-    residual: Array
+    reduction: Reduction
+    is_free: Array  #: the columns in use that hold no pivot yet
     pivot: Pivot
+
+
+def work_shape(num_rows: int, num_columns: int) -> tuple[int, int]:
+    """The shape of a buffer for `reduce`: the matrix transposed, and padded to whole tiles."""
+    sizes = zip((num_columns, num_rows), TILE, strict=True)
+    columns, rows = (round_up(size, min(size, tile)) for size, tile in sizes)
+    return columns, rows
+
+
+def reduce(
+    work: Array,
+    in_use: tuple[ArrayLike, ArrayLike],
+    capacity: int,
+    is_wanted: Callable[[Array, Array], Array],
+    *,
+    interpolate: bool = False,
+) -> Reduction:
+    """Eliminate with complete pivoting, in place.
+
+    Args:
+        work: the transposed matrix, in a buffer of `work_shape`.
+        in_use: the matrix's numbers of rows and of columns. The rest of the buffer is ignored.
+        capacity: the most pivots to take.
+        is_wanted: says, from the rank so far and the next pivot's modulus, whether to take it.
+        interpolate: whether to go on to Gauss–Jordan form. The multipliers are then the identity
+            on the pivot rows, and give every row of the matrix from those.
+    """
+    shape = (min(TILE[0], work.shape[0]), min(TILE[1], work.shape[1]))
+    num_rows, num_columns = (jnp.asarray(count, jnp.int32) for count in in_use)
+    across, down = -(-num_columns // shape[0]), -(-num_rows // shape[1])
+    columns, zero = jnp.arange(work.shape[0]), jnp.int32(0)
+
+    def corner(tile: Array) -> tuple[Array, Array]:
+        return jnp.int32(tile % across * shape[0]), jnp.int32(tile // across * shape[1])
+
+    def candidates(work: Array, is_free: Array, tile: Array) -> Array:
+        left, top = corner(tile)
+        is_open = jax.lax.dynamic_slice_in_dim(is_free, left, shape[0])[:, None]
+        is_open &= top + jnp.arange(shape[1]) < num_rows
+        return jnp.where(is_open, jnp.abs(jax.lax.dynamic_slice(work, (left, top), shape)), 0)
+
+    def step(state: _State) -> _State:
+        # The first step, at k = -1, changes nothing and only finds a pivot.
+        done, pivot, k = state.reduction, state.pivot, state.reduction.rank
+        is_pivot = (columns == pivot.column) & (k >= 0)
+        is_free, row = state.is_free & ~is_pivot, done.work[:, pivot.row]
+        factors = jnp.where((k >= 0) & (is_free | interpolate), row, 0)
+        multipliers = done.work[pivot.column] / jnp.where(k < 0, 1, row[pivot.column])
+        # An exact 1 clears the pivot's row, so that it is never taken twice.
+        multipliers = jnp.where(jnp.arange(len(multipliers)) == pivot.row, 1, multipliers)
+
+        def update(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (work, sizes), (left, top) = carry, corner(tile)
+            factor, keep = (
+                jax.lax.dynamic_slice_in_dim(a, left, shape[0])[:, None]
+                for a in (factors, is_pivot)
+            )
+            multiplier = jax.lax.dynamic_slice_in_dim(multipliers, top, shape[1])
+            part = jax.lax.dynamic_slice(work, (left, top), shape) - factor * multiplier
+            work = jax.lax.dynamic_update_slice(
+                work, jnp.where(keep, multiplier, part), (left, top)
+            )
+            return work, sizes.at[tile].set(candidates(work, is_free, tile).max())
+
+        sizes = jnp.zeros(work.size // (shape[0] * shape[1]), pivot.size.dtype)
+        reduced, sizes = jax.lax.fori_loop(zero, across * down, update, (done.work, sizes))
+        tile = largest(sizes)[0]
+        (left, top), found = corner(tile), find_pivot(candidates(reduced, is_free, tile))
+        slot = jnp.maximum(k, 0)
+        done = Reduction(
+            reduced,
+            done.right.at[slot].set(jnp.where(state.is_free & (k >= 0), row, 0)),
+            done.rows.at[slot].set(pivot.row),
+            done.columns.at[slot].set(pivot.column),
+            k + 1,
+            found.size,
+        )
+        return _State(done, is_free, Pivot(top + found.column, left + found.row, found.size))
+
+    def unfinished(state: _State) -> Array:
+        rank, size = state.reduction.rank, state.pivot.size
+        return (rank < 0) | ((rank < capacity) & (size > 0) & is_wanted(rank, size))
+
+    indices, size = jnp.zeros(capacity, jnp.int32), jnp.zeros((), real_dtype(work.dtype))
+    right = jnp.zeros((capacity, len(work)), work.dtype)
+    empty = Reduction(work, right, indices, indices, zero - 1, size)
+    start = _State(empty, columns < num_columns, Pivot(zero, zero, size))
+    return jax.lax.while_loop(unfinished, step, start).reduction
 
 
 def cross(
@@ -71,53 +171,8 @@ def cross(
         num_rows: if given, the rows from here on are zero, and need no work.
     """
     m, n = matrix.shape
-    block = min(ROW_BLOCK, m)
-    padded = fit_shape(jax.lax.stop_gradient(matrix), [round_up(m, block)])
-    num_blocks = -(-jnp.asarray(m if num_rows is None else num_rows, jnp.int32) // block)
-    zero = jnp.int32(0)
-    nothing = Pivot(zero, zero, jnp.zeros((), matrix.real.dtype))
-
-    def step(state: _State) -> _State:
-        # The first step, at k = -1, subtracts nothing and only finds a pivot.
-        k, pivot = state.cross.rank, state.pivot
-        row = jnp.where(k < 0, 0, state.residual[pivot.row])
-        divisor = jnp.where(k < 0, jnp.inf, row[pivot.column])
-        slot = jnp.maximum(k, 0)
-        cleared = (jnp.arange(n) == pivot.column) & (k >= 0)
-
-        def update(index: Array, carry: tuple[Array, Array, Pivot]) -> tuple[Array, Array, Pivot]:
-            residual, left, best = carry
-            start = jnp.int32(index) * block
-            part = jax.lax.dynamic_slice_in_dim(residual, start, block)
-            # The pivot's row and column become exactly zero, so neither is taken twice.
-            is_pivot = (start + jnp.arange(block) == pivot.row) & (k >= 0)
-            multipliers = jnp.where(is_pivot, 1, part[:, pivot.column] / divisor)
-            part, found = eliminate(jnp.where(cleared, 0, part), multipliers, row * ~cleared)
-            found = found._replace(row=found.row + start)
-            return (
-                jax.lax.dynamic_update_slice_in_dim(residual, part, start, 0),
-                jax.lax.dynamic_update_slice(left, multipliers[:, None], (start, slot)),
-                jax.tree.map(lambda a, b: jnp.where(found.size <= best.size, a, b), best, found),
-            )
-
-        start = (state.residual, state.cross.left, nothing)
-        residual, left, best = jax.lax.fori_loop(zero, num_blocks, update, start)
-        grown = Cross(
-            left,
-            state.cross.right.at[slot].set(row),
-            state.cross.rows.at[slot].set(pivot.row),
-            state.cross.columns.at[slot].set(pivot.column),
-            k + 1,
-            best.size,
-        )
-        return _State(grown, residual, best)
-
-    def unfinished(state: _State) -> Array:
-        rank = state.cross.rank
-        return (rank < 0) | ((rank < capacity) & (state.pivot.size > tolerance))
-
-    indices = jnp.zeros(capacity, jnp.int32)
-    left, right = (jnp.zeros(s, matrix.dtype) for s in [(len(padded), capacity), (capacity, n)])
-    empty = Cross(left, right, indices, indices, zero - 1, nothing.size)
-    result = jax.lax.while_loop(unfinished, step, _State(empty, padded, nothing)).cross
-    return result._replace(left=result.left[:m])
+    work = fit_shape(jax.lax.stop_gradient(matrix).T, work_shape(m, n))
+    in_use = (m if num_rows is None else num_rows, n)
+    done = reduce(work, in_use, capacity, lambda _, size: size > tolerance)
+    left = jnp.where(jnp.arange(capacity) < done.rank, done.work[done.columns, :m].T, 0)
+    return Cross(left, done.right[:, :n], done.rows, done.columns, done.rank, done.error)

@@ -1,0 +1,194 @@
+"""Nested grids of doubling size, and how well a line of samples is resolved on one."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._arrays import matmul, scale_rows
+from jaxhyper._basis.base import Basis
+
+# Sizes of the coarsest circle. One of them doubles to within 20% of any limit, with fast FFTs.
+FIRST_CIRCLES = (32, 36, 40, 48, 56)
+# Code is compiled for every third level only: more would run little faster, and compile slower.
+LEVELS_PER_RUNG = 3
+SMALLEST_RUNG = 256
+
+
+class Resolution(NamedTuple):
+    """How well a series stands for the line that was sampled."""
+
+    error: Array  #: an estimate of the largest error
+    misfit: Array  #: the mean error at the probes
+    is_flat: Array  #: whether the coefficients have stopped falling
+
+
+@functools.lru_cache(maxsize=64)
+def _nest(basis: Basis, first: int, top_level: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes in the order that doubling adds them, their places on the finest circle, and
+    the node at each place."""
+    places = np.arange(first << top_level)
+    order = np.argsort(-np.gcd(places, 1 << top_level), kind="stable")
+    points = basis.circle_points(len(places))
+    values, seen_at, value_at = np.unique(points[order], return_index=True, return_inverse=True)
+    by_first_sight = np.argsort(seen_at)
+    node_at = np.empty(len(places), np.int32)
+    node_at[order] = np.argsort(by_first_sight)[value_at]
+    return values[by_first_sight], order[seen_at[by_first_sight]], node_at
+
+
+@dataclasses.dataclass(frozen=True)
+class Rung:
+    """The transform of one basis at any level up to a fixed one, with arrays of that size."""
+
+    basis: Basis
+    first: int
+    top_level: int
+
+    @property
+    def num_nodes(self) -> int:
+        """The nodes on the finest grid."""
+        return len(_nest(self.basis, self.first, self.top_level)[0])
+
+    @property
+    def size(self) -> int:
+        """The coefficients on the finest grid."""
+        return self.basis.size((self.first << self.top_level) // 2)
+
+    def _degrees(self) -> np.ndarray:
+        return self.basis.degree(np.arange(1, self.size + 1, dtype=np.int32))  # type: ignore
+
+    def transform(self, level: Array, values: Array) -> Array:
+        """The coefficients from values at the nodes. Values past the level's count are ignored."""
+        # Zeros between the nodes of a coarse grid only repeat its spectrum, so one FFT serves all.
+        node_at = _nest(self.basis, self.first, self.top_level)[2]
+        stride, degree = 1 << (self.top_level - level), (self.first << level) // 2
+        in_use = (jnp.arange(len(node_at), dtype=jnp.int32) & (stride - 1)) == 0
+        in_use = in_use.reshape(-1, *(1,) * (values.ndim - 1))
+        series = self.basis.from_circle(jnp.where(in_use, values[node_at], 0), self.size)
+        degrees = self._degrees()
+        last = jnp.where(stride > 1, stride / 2, 1)
+        return scale_rows(jnp.where(degrees == degree, last, stride * (degrees < degree)), series)
+
+    def judge(self, level: Array, series: Array, at_probes: Array, probed: Array) -> Resolution:
+        """Measure a series against its line's values `probed`, at points off the grid.
+
+        `at_probes` holds the basis functions at those points.
+        """
+        degrees, degree = self._degrees(), (self.first << level) // 2
+        # The last eighth of the coefficients, the last quarter, and the quarter before that.
+        starts, ends = np.array([[7], [6], [4]], np.int32), np.array([[9], [9], [6]], np.int32)
+        bands = (8 * degrees >= starts * degree) & (8 * degrees < ends * degree)
+        tail, late, earlier = jnp.where(bands, jnp.abs(series), 0).sum(axis=1)
+        misfits = jnp.abs(matmul(at_probes[:, : self.size], series) - probed)
+        # The probes catch aliasing, and the tail catches an error between the probes. An error
+        # spreads like 1/distance, so the probes also bound how large a hidden one can be.
+        hidden = misfits.max() * jnp.maximum(6 * degree / len(probed), 1).astype(tail.dtype)
+        error = jnp.maximum(misfits.max(), jnp.minimum(tail, hidden))
+        return Resolution(error, misfits.mean(), earlier <= 2 * late)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ladder:
+    """For each axis, grids that double from degree 16 or so until they reach a limit.
+
+    Nodes are kept in the order in which doubling adds them, so each grid is a prefix of the next.
+    Tables have one row for each axis, so that compiled code can choose the axis at run time.
+    """
+
+    bases: tuple[Basis, ...]
+    min_degrees: tuple[int, ...]
+    max_degrees: tuple[int, ...]
+
+    def _levels_for(self, degrees: tuple[int, ...], first: int) -> np.ndarray:
+        # A periodic grid lacks the sine of its highest frequency.
+        needed = [2 * n + basis.periodic for basis, n in zip(self.bases, degrees, strict=True)]
+        return np.array([(max(n - 1, 0) // first).bit_length() for n in needed], np.int32)
+
+    @functools.cached_property
+    def first(self) -> int:
+        """The size of the coarsest circle."""
+        return min(
+            FIRST_CIRCLES, key=lambda n: n << int(self._levels_for(self.max_degrees, n).max())
+        )
+
+    @property
+    def start_levels(self) -> np.ndarray:
+        """The level of each axis's first grid."""
+        return self._levels_for(self.min_degrees, self.first)
+
+    @property
+    def top_levels(self) -> np.ndarray:
+        """The level of each axis's finest grid."""
+        return self._levels_for(self.max_degrees, self.first)
+
+    @functools.cached_property
+    def _rungs(self) -> tuple[Rung, ...]:
+        levels = range(int(self.top_levels.max()), -1, -LEVELS_PER_RUNG)
+        kept = [level for level in levels if self.first << level >= SMALLEST_RUNG] or [levels[0]]
+        kinds = dict.fromkeys(self.bases)
+        return tuple(Rung(basis, self.first, level) for basis in kinds for level in kept[::-1])
+
+    @property
+    def num_nodes(self) -> int:
+        """The most nodes on any axis."""
+        return max(rung.num_nodes for rung in self._rungs)
+
+    @property
+    def size(self) -> int:
+        """The most coefficients on any axis."""
+        return max(rung.size for rung in self._rungs)
+
+    @property
+    def circle(self) -> int:
+        """The size of the finest circle."""
+        return self.first << int(self.top_levels.max())
+
+    def _table(self, column: int) -> np.ndarray:
+        rows = [_nest(b, self.first, int(self.top_levels.max()))[column] for b in self.bases]
+        return np.stack([np.pad(r, (0, max(map(len, rows)) - len(r)), "edge") for r in rows])
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The nodes of each axis, in (ndim, num_nodes)."""
+        return self._table(0)
+
+    @property
+    def places(self) -> np.ndarray:
+        """The place of each node on the finest circle."""
+        return self._table(1)
+
+    @property
+    def node_at(self) -> np.ndarray:
+        """The node at each place on the finest circle."""
+        return self._table(2)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of nodes of each axis at each level."""
+        levels = range(self.top_levels.max() + 1)
+        counts = [[Rung(b, self.first, level).num_nodes for level in levels] for b in self.bases]
+        return np.array(counts, np.int32)
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The degree of each coefficient of each axis, in (ndim, size)."""
+        sizes: Any = np.arange(1, self.size + 1, dtype=np.int32)
+        return np.stack([basis.degree(sizes) for basis in self.bases])
+
+    def on_rung(self, axis: Array | int, level: Array, function: Callable[[Rung], Any]) -> Any:
+        """Call `function` with the smallest rung that holds this level of this axis."""
+        rungs = [r for r in self._rungs if not isinstance(axis, int) or r.basis == self.bases[axis]]
+
+        def choice(basis: Basis, level: int) -> int:
+            fitting = (k for k, r in enumerate(rungs) if r.basis == basis and r.top_level >= level)
+            return next(fitting, 0)
+
+        levels = range(self.top_levels.max() + 1)
+        table = jnp.array([[choice(b, level) for level in levels] for b in self.bases], jnp.int32)
+        return jax.lax.switch(table[axis, level], [functools.partial(function, r) for r in rungs])

@@ -1,0 +1,1 @@
+"""`approximate`: the searches that find degrees and ranks by themselves."""

@@ -1,0 +1,176 @@
+"""What the searches of `approximate` share: their plan, their bookkeeping and their verdict."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._arrays import real_dtype
+from jaxhyper._basis.ladder import Ladder, Resolution
+from jaxhyper._construct.derivatives import Blend
+from jaxhyper._construct.info import Status
+from jaxhyper._construct.sampling import Fault
+
+# How the tolerance is shared: the residual of the cross, the resolution of the lines, and the
+# trailing coefficients that are dropped.
+PIVOT_SHARE, LINE_SHARE, CHOP_SHARE = 0.5, 0.25, 0.25
+# The largest entry of a noisy residual is about this many times a line's mean misfit.
+NOISE_PEAK = 5.0
+# A flat spectrum above this share of max |f| is more likely an unresolved wave than noise.
+LARGEST_NOISE = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The settings that shape the compiled program."""
+
+    ladder: Ladder
+    max_rank: int
+    #: Called with the samples, the rank, the degrees, the error and whether the search has ended.
+    show: Callable[..., None] | None
+
+    def report(self, meter: "Meter", rank: Array, levels: Array, error: Array) -> None:
+        """Show the progress of a search, if that was asked for."""
+        if self.show is not None:
+            degrees = (self.ladder.first << levels) // 2
+            self.show(meter.num_samples, rank, degrees, meter.relative(error), False)
+
+
+class Tolerance(NamedTuple):
+    """The error that a search aims at, and the error that it may call convergence."""
+
+    rtol: Array
+    atol: Array
+    loosest_rtol: Array
+
+    def aim(self, scale: Array) -> Array:
+        """The absolute error to work towards."""
+        return self.atol + self.rtol * scale
+
+    def limit(self, scale: Array) -> Array:
+        """The largest absolute error that meets the tolerance."""
+        return self.atol + self.loosest_rtol * scale
+
+
+class Meter(NamedTuple):
+    """Counts the samples and follows max |f|.
+
+    Every loop stops once a sample is not finite, so the last batch then holds that point.
+    """
+
+    scale: Array
+    num_samples: Array
+    last_points: Array
+    last_moduli: Array
+
+    @staticmethod
+    def start(blend: Blend, batch: int) -> "Meter":
+        """A meter for batches of a fixed size."""
+        real, ndim = real_dtype(blend.target.dtype), len(blend.target.domain)
+        scale = jnp.asarray(blend.assumed_scale, real)
+        return Meter(
+            scale, jnp.zeros((), int), jnp.zeros((batch, ndim), real), jnp.zeros(batch, real)
+        )
+
+    @property
+    def is_finite(self) -> Array:
+        """Whether all samples so far are finite."""
+        return jnp.isfinite(self.scale)
+
+    def sample(self, blend: Blend, t: Array, seed: Array, valid: Array) -> tuple[Array, "Meter"]:
+        """The blend at one batch of points."""
+        values, moduli = blend.sample(t, seed, valid)
+        # A reduction may lose a NaN on some backends, but never an infinity.
+        scale = jnp.maximum(self.scale, jnp.where(jnp.isnan(moduli), jnp.inf, moduli).max())
+        return values, Meter(scale, self.num_samples + blend.target.num_calls(valid), t, moduli)
+
+    def relative(self, error: Array) -> Array:
+        """An error as a share of max |f|."""
+        return error / jnp.where(self.scale == 0, 1, self.scale)
+
+
+class Skeleton(NamedTuple):
+    """The result of a search.
+
+    The cores but the last interpolate: together they map f's lines along the last axis, through
+    the `anchors`, to all of f. The last core is right only if the blend is f itself.
+    """
+
+    cores: tuple[Array, ...]  #: coefficients, padded to capacity
+    anchors: Array  #: (max_rank, ndim - 1)
+    ranks: Array  #: (ndim - 1,)
+    levels: Array
+    degrees: Array
+    status: Array
+    error: Array  #: relative
+    scale: Array
+    num_samples: Array
+    fault: Fault
+
+
+class Outcome(NamedTuple):
+    """What a search measured, in absolute terms."""
+
+    meter: Meter
+    degree_errors: Array  #: (ndim,): of the lines, and of the coefficients that are dropped
+    is_noisy: Array  #: (ndim,)
+    residual: Array
+    is_full: Array  #: whether the search stopped for lack of room for pivots
+
+
+def needs_finer_grid(resolution: Resolution, aim: Array, limit: Array) -> Array:
+    """Whether doubling is called for. It cannot lower noise, so harmless noise is let be."""
+    harmless = resolution.is_flat & (resolution.error <= 2 * limit)
+    return (resolution.error > aim) & ~harmless
+
+
+def noise_floor(resolution: Resolution, aim: Array) -> Array:
+    """The size below which pivots are lost in the error of a line that is kept."""
+    return jnp.where(resolution.error > aim, NOISE_PEAK * resolution.misfit, 0)
+
+
+def chop(ladder: Ladder, levels: Array, envelopes: Array, budget: Array) -> tuple[Array, ...]:
+    """For each axis: the degree to keep, the size of what is dropped, and whether it is noise.
+
+    `envelopes` holds the largest modulus of each coefficient over an axis's lines.
+    """
+    degrees, grid = ladder.degrees, (ladder.first << levels)[:, None] // 2
+
+    def band(start: int, end: int) -> Array:
+        inside = (8 * degrees > start * grid) & (8 * degrees <= end * grid)
+        return jnp.where(inside, envelopes, 0)
+
+    # Over this span the coefficients of a jump fall by half, and those of a kink by much more.
+    late = band(6, 8)
+    is_noisy = band(2, 3).sum(axis=1) <= 0.75 * late.sum(axis=1)
+    is_noisy &= late.max(axis=1) * np.sqrt(ladder.size) <= LARGEST_NOISE * envelopes.max(axis=1)
+    noise = jnp.where(is_noisy, 2 * late.max(axis=1), 0)[:, None]
+    tails = jax.lax.cumsum(jnp.where(envelopes > noise, envelopes, 0), axis=1, reverse=True)
+    kept = jnp.where(tails > budget, degrees, 0).max(axis=1)
+    kept = jnp.minimum(kept, np.array(ladder.max_degrees, np.int32))
+    return kept, jnp.where(degrees > kept[:, None], tails, 0).max(axis=1), is_noisy
+
+
+def conclude(blend: Blend, tolerance: Tolerance, outcome: Outcome) -> tuple[Array, Array, Fault]:
+    """The status, the relative error and the fault."""
+    meter, degree_errors, is_noisy = outcome.meter, outcome.degree_errors, outcome.is_noisy
+    error = outcome.residual + degree_errors.sum()
+    limit = tolerance.limit(meter.scale)
+    truncation = jnp.where(is_noisy, 0, degree_errors).sum()
+    status = jnp.where(4 * truncation > error, int(Status.MAX_DEGREE), int(Status.STALLED))
+    for condition, verdict in (
+        (outcome.is_full & (outcome.residual > truncation), Status.MAX_RANK),
+        (error <= limit, Status.CONVERGED),
+        (~meter.is_finite, Status.NOT_FINITE),
+    ):
+        status = jnp.where(condition, int(verdict), status)
+    fault = Fault.none(blend.target).after(meter.last_points, meter.last_moduli)
+    return (
+        status.astype(jnp.int32),
+        jnp.where(meter.is_finite, meter.relative(error), jnp.nan),
+        fault,
+    )

@@ -1,0 +1,36 @@
+"""Fixed pseudo-random numbers, far cheaper to compile and to run than `jax.random`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def _mix(bits: Array) -> Array:
+    # The multipliers and shifts are those of the MurmurHash3 finaliser.
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def uniform(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers in (-1, 1), unrelated between seeds and between streams."""
+    key = _mix(jnp.asarray(seed).astype(jnp.uint32) + np.uint32(0x9E3779B9 * (stream + 1) % 2**32))
+    places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    bits = _mix(key + places * np.uint32(0x2545F491))
+    return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) / 2**22 - 1
+
+
+def weights(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers of either sign and of modulus 1/2 to 1: none hides a term, and no two cancel."""
+    numbers = uniform(seed, stream, shape, dtype)
+    return (numbers + jnp.sign(numbers)) / 2
+
+
+def spread_to_ends(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers in (-1, 1) that crowd towards the ends, where a series tends to err most."""
+    numbers = uniform(seed, stream, shape, dtype)
+    return numbers * (3 - numbers**2) / 2
