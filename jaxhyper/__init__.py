@@ -4,6 +4,7 @@ from jaxhyper import linalg
 from jaxhyper._approximant import Approximant, CURApproximant, DenseApproximant
 from jaxhyper._approximant.storage import load, save
 from jaxhyper._construct.adaptive.approximate import approximate
+from jaxhyper._construct.cur.constructor import cur_hyperinterpolate
 from jaxhyper._construct.fit import fit
 from jaxhyper._construct.from_coefficients import from_coefficients
 from jaxhyper._construct.from_grid import from_grid
@@ -19,6 +20,7 @@ __all__ = [
     "DenseApproximant",
     "Status",
     "approximate",
+    "cur_hyperinterpolate",
     "degree_for",
     "fit",
     "from_coefficients",

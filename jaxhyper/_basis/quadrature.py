@@ -100,10 +100,14 @@ class Projection:
         """Map the first axis from `num_nodes` samples to `size` coefficients."""
         return on_real_parts(self._project, jnp.asarray(samples))
 
-    def transpose(self, coefficients: Array) -> Array:
-        """The weights of the samples in real combinations of coefficients, `(size, n)`."""
-        like = jax.ShapeDtypeStruct((self.num_nodes, coefficients.shape[1]), coefficients.dtype)
-        return jax.linear_transpose(self._project, like)(coefficients)[0]
+    def transpose(self, combinations: Array) -> Array:
+        """The weights of the samples in given combinations of the coefficients."""
+
+        def transposed(part: Array) -> Array:
+            like = jax.ShapeDtypeStruct((self.num_nodes, *part.shape[1:]), part.dtype)
+            return jax.linear_transpose(self._project, like)(part)[0]
+
+        return on_real_parts(transposed, combinations)
 
     def _project(self, samples: Array) -> Array:
         if self.size * self.num_nodes <= MAX_MATRIX_SIZE:

@@ -1,0 +1,179 @@
+"""Products of the coefficient matrix with thin matrices, from one pass over tiles of samples."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhyper._arrays import along_axis, einsum, fit_shape, real_dtype
+from jaxhyper._basis.frequencies import Axis
+from jaxhyper._construct import scramble
+from jaxhyper._construct.grids import tiled_nodes
+from jaxhyper._construct.probing import Peak
+from jaxhyper._construct.sampling import Target
+from jaxhyper.linalg._cross import largest
+
+# Vectors on each side in one pass. Their products then cost about as much as a cheap f.
+PASS_WIDTH = 32
+# Up to this many samples, one pass takes every vector that could be needed.
+SMALL_GRID = 2**18
+# Random combinations of the columns that measure the error. With 8, an estimate is off by more
+# than a factor of 5 about once in 10,000 at worst.
+NUM_PROBES = 8
+
+Axes = tuple[Axis, ...]
+#: Gives samples of shape `(len(x), num_nodes, components)` from x and a mask of its real entries.
+Sampler = Callable[[Array, Array], Array]
+
+
+def num_components(target: Target) -> int:
+    """The numbers in one value of f."""
+    return math.prod(target.shape)
+
+
+def sampler(target: Target, axes: Axes) -> Sampler:
+    """Rows of samples of f."""
+
+    def sample(x: Array, valid: Array) -> Array:
+        values = target.sample_grid([x, jnp.asarray(axes[1].rule.nodes)], valid[:, None])
+        return values.reshape(*values.shape[:2], -1)
+
+    return sample
+
+
+def samples_per_pass(target: Target, axes: Axes) -> int:
+    """The calls of f in one pass."""
+    _, valid = _tiles(target, axes)
+    return int(valid.sum() if target.on_host else valid.size) * axes[1].num_nodes
+
+
+def _tiles(target: Target, axes: Axes) -> tuple[Any, Any]:
+    return tiled_nodes(axes[0], axes[1].num_nodes * num_components(target))
+
+
+def multiply(
+    target: Target, axes: Axes, left: Array, right: Array, sample: Sampler | None = None
+) -> tuple[Array, Array, Peak]:
+    """`A @ right` and `left.T @ A`, and a point where f is large or not finite.
+
+    Each tile of samples is multiplied by the quadrature weights of the given vectors, and dropped.
+    Only the thin results are transformed.
+    """
+    sample = sample or sampler(target, axes)
+    (tiles, valid), y = _tiles(target, axes), axes[1].rule.nodes
+    row_weights = fit_shape(axes[0].weights(left), [tiles.size]).reshape(*tiles.shape, -1)
+    column_weights = axes[1].weights(right)
+    nowhere = Peak(jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype)))
+
+    @jax.checkpoint
+    def products(x: Array, valid: Array, weights: Array) -> tuple[Array, Array, Peak]:
+        tile = sample(x, valid)
+        columns = einsum("xyv,yk->xkv", tile, column_weights)
+        # A NaN or an infinity always shows in the product, which is far cheaper to search.
+        search = functools.partial(Peak.of, [x, y])
+        is_finite = jnp.isfinite(columns).all()
+        peak = jax.lax.cond(is_finite, lambda _: nowhere, search, jax.lax.stop_gradient(tile))
+        return columns, einsum("kx,xyv->kyv", weights, tile), peak
+
+    def step(rows: Array, tile: tuple[Array, ...]) -> tuple[Array, tuple[Array, Peak]]:
+        columns, more, peak = products(*tile)
+        return rows + more, (columns, peak)
+
+    inputs = (tiles, valid, row_weights.swapaxes(1, 2))
+    like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
+    rows, (columns, peaks) = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
+    columns = columns.reshape(tiles.size, *columns.shape[2:])[: axes[0].num_nodes]
+    peak = _fault_or_hint(axes, peaks.highest(), *jax.lax.stop_gradient((columns, rows)))
+    return axes[0].analyze(columns), along_axis(axes[1].analyze, rows, 1), peak
+
+
+def _fault_or_hint(axes: Axes, peak: Peak, columns: Array, rows: Array) -> Peak:
+    """The fault if there is one, and else where the heaviest row meets the heaviest column."""
+    heights = jnp.abs(columns).max(axis=(1, 2)), jnp.abs(rows).max(axis=(0, 2))
+    hint = [jnp.asarray(a.rule.nodes)[largest(h)[0]] for a, h in zip(axes, heights, strict=True)]
+    point = jnp.where(peak.fault.found, peak.point, jnp.stack(hint).astype(peak.point.dtype))
+    return peak._replace(point=point)
+
+
+class Skeleton(NamedTuple):
+    """Products of A with the first of two long lists of vectors, X and Y. The rest are zero."""
+
+    C: Array  #: A Y, of shape (size, capacity, components)
+    G: Array  #: Xᵀ A Y, of shape (capacity, capacity, components)
+    R: Array  #: Xᵀ A, of shape (capacity, size, components)
+    probes: Array  #: A times `probe_vectors`
+    peak: Peak
+    passes: Array
+
+    @staticmethod
+    def empty(target: Target, axes: Axes, capacities: Sequence[int]) -> "Skeleton":
+        """Room for `capacities` vectors, before any pass."""
+        (m, n), (k, j) = [axis.size for axis in axes], capacities
+        shapes = [(m, j), (k, j), (k, n), (m, NUM_PROBES)]
+        C, G, R, probes = (jnp.zeros((*s, num_components(target)), target.dtype) for s in shapes)
+        zeros = jnp.zeros(2, real_dtype(target.dtype))
+        return Skeleton(C, G, R, probes, Peak(zeros, zeros[0]), jnp.int32(0))
+
+    def cut(self, rows: int, columns: int) -> "Skeleton":
+        """The same with a smaller capacity."""
+        C, G, R = self.C[:, :columns], self.G[:rows, :columns], self.R[:rows]
+        return self._replace(C=C, G=G, R=R)
+
+
+#: Gives the vectors with some numbers, in shape `(size, len(numbers))`, for the axis 0 or 1.
+Vectors = Callable[[int, Array], Array]
+
+
+def pass_width(target: Target, axes: Axes, capacities: Sequence[int]) -> int:
+    """The vectors that one pass adds on each side. A host function is too slow to call twice."""
+    is_small = axes[0].num_nodes * axes[1].num_nodes <= SMALL_GRID
+    return max(capacities) if is_small or target.on_host else PASS_WIDTH
+
+
+def probe_vectors(axis: Axis, dtype: Any) -> Array:
+    """Fixed random vectors with rows of equal norm, so that they weigh all columns alike."""
+    vectors = scramble.uniform(0, 1, (axis.size, NUM_PROBES), real_dtype(dtype))
+    return vectors / jnp.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def unit_vectors(axis: Axis, lines: Array, dtype: Any) -> Array:
+    """The vectors that pick some lines."""
+    return jax.nn.one_hot(lines, axis.size, dtype=real_dtype(dtype), axis=0)
+
+
+def extend(skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors) -> Skeleton:
+    """Add the next vectors on each side, by one pass."""
+    capacities = skeleton.G.shape[:2]
+    width = pass_width(target, axes, capacities)
+    widths = [min(width, capacity) for capacity in capacities]
+    starts = [
+        jnp.minimum(skeleton.passes * width, c - w) for c, w in zip(capacities, widths, strict=True)
+    ]
+    X, Y = (vectors(k, starts[k] + jnp.arange(widths[k])) for k in range(2))
+    wide = jnp.concatenate([Y, probe_vectors(axes[1], target.dtype)], axis=1)
+    columns, rows, peak = multiply(target, axes, X, wide)
+    # LAPACK may never return from an infinity. The fault makes g NaN in the end.
+    columns, rows = (jnp.where(peak.fault.found, 0, each) for each in (columns, rows))
+
+    put = jax.lax.dynamic_update_slice_in_dim
+    C = put(skeleton.C, columns[:, :-NUM_PROBES], starts[1], 1)
+    R = put(skeleton.R, rows, starts[0], 0)
+    G = put(skeleton.G, einsum("ik,ijv->kjv", X, C), starts[0], 0)
+    G = put(G, einsum("kjv,jl->klv", R, Y), starts[1], 1)
+    return Skeleton(C, G, R, columns[:, -NUM_PROBES:], peak, skeleton.passes + 1)
+
+
+def cover(
+    skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors, count: Array
+) -> Skeleton:
+    """Make passes until the first `count` vectors are in, and at least one."""
+    width = pass_width(target, axes, skeleton.G.shape[:2])
+
+    def is_short(skeleton: Skeleton) -> Array:
+        return (skeleton.passes * width < jnp.maximum(count, 1)) & ~skeleton.peak.fault.found
+
+    return jax.lax.while_loop(is_short, lambda old: extend(old, target, axes, vectors), skeleton)
