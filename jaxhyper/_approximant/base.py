@@ -1,158 +1,244 @@
-"""The interface that both kinds of approximant share."""
+"""The public methods that both kinds of approximant share."""
 
-import abc
-import contextlib
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant import calculus, evaluation
-from jaxhyper._arrays import along_axis, is_traced
-from jaxhyper._basis import BASES, Basis
+from jaxhyper._approximant import (
+    arithmetic,
+    calculus,
+    coefficients,
+    compression,
+    evaluation,
+    extrema,
+    plotting,
+    threshold,
+)
+from jaxhyper._approximant.series import Series
+
+if TYPE_CHECKING:
+    from jaxhyper._approximant.train import CURApproximant
 
 
-class Approximant(abc.ABC):
+class Approximant(Series):
     """A series on a box: a callable pytree whose leaves are its coefficients and its domain.
+
+    `+`, `-` and `*` take a number, or an approximant with the same domain and bases, and `/` takes
+    a number. The result is of low rank if either operand is. Called eagerly it is recompressed to
+    rounding error; under a transformation the ranks of a sum add and those of a product multiply.
 
     Attributes:
         domain: the bounds, of shape `(ndim, 2)`.
         basis: the name of each axis's basis.
+
+    Example:
+        >>> import jaxhyper as jh
+        >>> g, _ = jh.hyperinterpolate(lambda x, y: (x - 0.5) ** 2 + y, [(0, 1), (1, 3)], 2)
+        >>> round(float((2 * g - 1)(0.5, 2.0)), 9), round(float(g.diff(1).integrate()), 9)
+        (3.0, 2.0)
+        >>> point, value = g.minimize()
+        >>> point.round(6).tolist(), round(float(value), 9)
+        ([0.5, 1.0], 1.0)
     """
 
-    domain: Array
-    basis: tuple[str, ...]
-
-    @property
-    @abc.abstractmethod
-    def params(self) -> Any:
-        """The coefficient leaves alone, for an optimiser to train."""
-
-    @property
-    @abc.abstractmethod
-    def rank(self) -> int:
-        """The largest rank between two neighbouring variables, padding included."""
-
-    @property
-    @abc.abstractmethod
-    def dtype(self) -> np.dtype:
-        """The type of the values."""
-
-    @property
-    @abc.abstractmethod
-    def _sizes(self) -> tuple[int, ...]:
-        """The number of coefficients along each axis."""
-
-    @property
-    @abc.abstractmethod
-    def _ranks(self) -> tuple[int, ...]:
-        """The ranks that are stored: `ndim - 1` of a train, and none of a dense array."""
-
-    @property
-    @abc.abstractmethod
-    def _value_shape(self) -> tuple[int, ...]:
-        """The shape of the value at one point."""
-
-    @abc.abstractmethod
-    def _with_params(self, params: Any) -> Self:
-        """`with_params` with no checks."""
-
-    @abc.abstractmethod
-    def _map_axis(self, axis: int, linear_map: Callable[[Array], Array]) -> Self:
-        """Apply a linear map of an array's first axis to the coefficients along `axis`."""
-
-    @abc.abstractmethod
-    def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
-        """Cut, or pad with zeros, to the given degrees and `_ranks`."""
-
-    @abc.abstractmethod
-    def _bucketed(self) -> Self:
-        """Pad with zeros to a shape that many approximants share."""
-
-    @abc.abstractmethod
-    def _squeezed(self, axes: Sequence[int]) -> Self | Array:
-        """Remove axes that have one coefficient. With none left, return the value."""
-
-    @abc.abstractmethod
-    def _array(self) -> Array:
-        """All coefficients, in shape `_sizes + _value_shape`."""
-
-    @abc.abstractmethod
-    def _combine(self, rows: Sequence[Array]) -> Array:
-        """The values at n points, given each axis's basis functions there, `(n, size)`."""
-
-    @property
-    def _bases(self) -> tuple[Basis, ...]:
-        return tuple(BASES[name] for name in self.basis)
-
-    def _replace(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
-
-    def _other_axes(self, axes: Sequence[int]) -> dict[str, Any]:
-        """The fields `domain` and `basis` without the given axes."""
-        kept = [k for k in range(self.ndim) if k not in axes]
-        return {"domain": self.domain[np.array(kept)], "basis": tuple(self.basis[k] for k in kept)}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_cached")}
-
-    def __repr__(self) -> str:
-        fields = [f"basis={(self.basis[0] if len(set(self.basis)) == 1 else self.basis)!r}"]
-        # A pytree's leaves may be anything: a batch, a mask, None.
-        with contextlib.suppress(AttributeError, IndexError, TypeError):
-            if self.domain.shape[:-2]:
-                fields.append(f"batch={self.domain.shape[:-2]}")
-            else:
-                fields += [f"degree={self.degree}", f"rank={self.rank}", f"dtype={self.dtype}"]
-                fields += [f"value_shape={self._value_shape}"] if self._value_shape else []
-                if not is_traced(self.domain):
-                    pairs = (f"({a:.7g}, {b:.7g})" for a, b in np.asarray(self.domain))
-                    fields.append(f"domain=[{', '.join(pairs)}]")
-        return f"{type(self).__name__}({', '.join(fields)})"
-
-    @property
-    def ndim(self) -> int:
-        """The number of variables."""
-        return len(self.basis)
-
-    @property
-    def degree(self) -> tuple[int, ...]:
-        """The degree of each axis, padding included."""
-        return tuple(basis.degree(n) for basis, n in zip(self._bases, self._sizes, strict=True))
+    # Makes NumPy leave `array * g` to the reflected operators.
+    __array_ufunc__ = None
 
     def __call__(self, *x: ArrayLike, outside: str = "nan") -> Array:
-        """Evaluate at points, one argument for each variable, broadcasting like a ufunc."""
+        """Evaluate at points, broadcasting like a ufunc.
+
+        Args:
+            *x: one number or array for each variable.
+            outside: what to give past the end of a polynomial axis: `"nan"`, the value at the
+                nearest end (`"clamp"`), or that of the series (`"extrapolate"`). A point within
+                rounding of the end is inside. Fourier axes wrap.
+
+        Returns:
+            An array of the broadcast shape of `x`, followed by the shape of one value.
+        """
         return evaluation.at_points(self, x, outside)
 
     def on_grid(self, *axes: ArrayLike, outside: str = "nan") -> Array:
-        """Evaluate on the tensor grid of one coordinate vector for each variable."""
+        """Evaluate on a tensor grid, by matrix products.
+
+        Args:
+            *axes: one vector of coordinates for each variable.
+            outside: as in a call.
+
+        Returns:
+            An array of shape `(len(axes[0]), len(axes[1]), ...)`, followed by that of one value.
+        """
         return evaluation.on_grid(self, axes, outside)
 
     def coefficients(self) -> Array:
-        """The dense array of coefficients."""
-        array = self._array()
-        for axis, basis in enumerate(self._bases):
-            array = along_axis(basis.to_public, array, axis)
-        return array
+        """The dense array of coefficients, with an axis for each variable, then those of a value.
+
+        Polynomial axes follow `numpy.polynomial`. On a Fourier axis of degree I, entry k + I
+        belongs to exp(ikt), where t is the variable mapped onto [−π, π]. An array that would pass
+        the memory limit is a `ValueError`.
+        """
+        return coefficients.public_array(self)
 
     def with_params(self, params: Any) -> Self:
-        """The approximant with other coefficient leaves, shaped like `params`."""
-        old, structure = jax.tree.flatten(self.params)
-        new = list(params) if isinstance(params, list | tuple) else [params]
-        shapes = [getattr(leaf, "shape", type(leaf).__name__) for leaf in new]
-        if shapes != [leaf.shape for leaf in old]:
-            raise ValueError(
-                f"`params` must be arrays shaped like `g.params`, {[a.shape for a in old]}; "
-                f"got {shapes}."
-            )
-        dtype = jnp.result_type(float, *new)
-        return self._with_params(structure.unflatten([jnp.array(leaf, dtype) for leaf in new]))
+        """The approximant on the same domain with other coefficients, shaped like `self.params`."""
+        return coefficients.with_params(self, params)
+
+    def diff(self, axis: int, order: int = 1) -> Self:
+        """The partial derivative of the given order along `axis`. Its shapes are unchanged."""
+        return calculus.diff(self, axis, order)
+
+    def antiderivative(self, axis: int) -> Self:
+        """The integral along `axis` from its lower bound, as an approximant.
+
+        On a Fourier axis that is periodic only if the mean along the axis is zero. Otherwise it
+        is a `ValueError`, or NaN under a transformation.
+        """
+        return calculus.antiderivative(self, axis)
 
     def integrate(self, axis: int | Sequence[int] | None = None) -> Any:
-        """Integrate over some axes, or over all."""
+        """Integrate over one axis, several, or by default all.
+
+        Returns:
+            An approximant in the other variables, or the value if none is left.
+        """
         return calculus.integrate(self, axis)
+
+    def at(self, axis: int, value: ArrayLike, *, outside: str = "nan") -> Any:
+        """Fix the variable `axis` at the number `value`. `outside` is as in a call.
+
+        Returns:
+            An approximant in the other variables, or the value if none is left.
+        """
+        return calculus.at(self, axis, value, outside)
+
+    def inner(self, other: "Approximant") -> Array:
+        """∫ self · conj(other) over the domain, with no weight, summed over a value's entries."""
+        if not isinstance(other, Approximant):
+            raise TypeError(f"`other` must be an approximant; got {type(other).__name__}.")
+        return arithmetic.inner(self, other)
+
+    def norm(self) -> Array:
+        """The L² norm over the domain, with no weight. At zero its derivatives are zero."""
+        return arithmetic.norm(self)
+
+    def minimize(self) -> tuple[Array, Array]:
+        """Find the least value on the domain, edges and corners included.
+
+        Newton steps polish each local minimum of a grid that resolves the shortest wave. That is
+        done in one or two variables, and in more while the grid has at most 2²⁴ points. Beyond
+        that this is a search from many starts, which can miss the global minimum.
+
+        Returns:
+            `(point, value)`. The point has shape `(ndim,)`. Both have first and second derivatives
+            where the minimum is unique. The entries of an array of values are minimised each on
+            its own, and their shape leads both results.
+        """
+        return extrema.optimize(self, 1)
+
+    def maximize(self) -> tuple[Array, Array]:
+        """Find the greatest value on the domain, as `minimize` finds the least."""
+        return extrema.optimize(self, -1)
+
+    def compress(
+        self,
+        *,
+        rtol: ArrayLike | None = None,
+        rank: int | None = None,
+        method: str = "svd",
+        key: Array | None = None,
+        power_steps: int = 0,
+    ) -> "CURApproximant":
+        """Lower the rank. With neither `rtol` nor `rank`, drop only rounding error.
+
+        Under a transformation only `rank` makes the arrays smaller. Terms that `rtol` drops
+        become zero, but keep their derivatives while there is room for them. Where `rank` cuts,
+        first derivatives are those of the truncation, and second ones are off in proportion to
+        what was cut.
+
+        Args:
+            rtol: the error to allow, relative, in the Frobenius norm of the orthonormal
+                coefficients.
+            rank: the largest rank to keep. It overrides `rtol`.
+            method: `"svd"`, `"randomized"` (the randomized SVD) or `"nystrom"` (generalized
+                Nyström).
+            key: a `jax.random` key for the last two. The default is a fixed one.
+            power_steps: for the last two; they help where singular values fall slowly.
+        """
+        return compression.compress(self, rtol, rank, method, key, power_steps)
+
+    def threshold(self, level: ArrayLike, *, mode: str = "soft") -> "Approximant":
+        """Remove the orthonormal coefficients whose modulus is at most `level`, to denoise.
+
+        Args:
+            level: in the units of the values: the constant 1 has the coefficient 1.
+            mode: `"soft"` also lowers the other moduli by `level`, which is Lasso
+                hyperinterpolation. `"hard"` leaves them as they are.
+
+        Returns:
+            A dense approximant. A low-rank one with over 2²⁵ coefficients stays of low rank, if
+            it is not traced.
+        """
+        return threshold.threshold(self, level, mode)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        f: Callable[..., Any] | None = None,
+        args: tuple[Any, ...] = (),
+        ax: Any = None,
+        resolution: int | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw with matplotlib, and return the axes.
+
+        Values and errors are lines in one variable, and otherwise filled contours in the first
+        two, with the rest at their midpoints. Contours show the modulus of complex or array values.
+
+        Args:
+            kind: `"values"`, `"error"`, `"coefficients"` or `"singular_values"`. The default is
+                the values, or the error if `f` is given.
+            f: the function to compare with.
+            args: further arguments of `f`.
+            ax: the axes to draw on. By default a new figure is made.
+            resolution: the number of points along an axis.
+            **style: passed to matplotlib's `plot` or `contourf`.
+        """
+        return plotting.plot(self, kind, f, args, ax, resolution, style)
+
+    def _sum(self, other: Any, signs: tuple[int, int]) -> "Approximant":
+        if isinstance(other, Approximant):
+            return arithmetic.add(self, other, signs)
+        if arithmetic.is_constant(other):
+            return arithmetic.shift(self, other, signs)
+        return NotImplemented
+
+    def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        return self._sum(other, (1, 1))
+
+    def __sub__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        return self._sum(other, (1, -1))
+
+    def __rsub__(self, other: ArrayLike) -> "Approximant":
+        return self._sum(other, (-1, 1))
+
+    def __mul__(self, other: "Approximant | ArrayLike") -> "Approximant":
+        if isinstance(other, Approximant):
+            return arithmetic.multiply(self, other)
+        return arithmetic.scale(self, other) if arithmetic.is_constant(other) else NotImplemented
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: ArrayLike) -> "Approximant":
+        if not arithmetic.is_constant(other):
+            return NotImplemented
+        return arithmetic.scale(self, other, divide=True)
+
+    def __neg__(self) -> "Approximant":
+        return arithmetic.scale(self, -1)
+
+    def __pos__(self) -> Self:
+        return self

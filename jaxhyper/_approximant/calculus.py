@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._approximant.eager import operation, padded
+from jaxhyper._approximant.compression import orthonormal
+from jaxhyper._approximant.cores import length, tails
+from jaxhyper._approximant.eager import operation, padded, trimmed
+from jaxhyper._approximant.points import OUTSIDE_RULES, as_real, place, spoil
 from jaxhyper._arrays import einsum, is_traced, real_dtype
 from jaxhyper._basis.interval import half_width
-from jaxhyper._checks import check_integer
+from jaxhyper._checks import check_choice, check_integer
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant
@@ -29,6 +32,72 @@ def check_axis(g: "Approximant", axis: Any) -> int:
 def stretch(g: "Approximant", axis: int) -> Array:
     """dx/dt along `axis`, in the precision of g."""
     return half_width(g.domain[axis]).astype(real_dtype(g.dtype))
+
+
+@operation
+def diff(g: "Approximant", axis: Any, order: Any) -> Any:
+    """A partial derivative, in the shape of g."""
+    axis, order = check_axis(g, axis), check_integer("order", order)
+    return trimmed(_diff(padded(g), axis, order), g, g.degree, g._ranks)
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "order"))
+def _diff(g: "Approximant", axis: int, order: int) -> "Approximant":
+    def step(_: Array, coefficients: Array) -> Array:
+        return g._bases[axis].differentiate(coefficients) / stretch(g, axis)
+
+    return g._map_axis(axis, functools.partial(jax.lax.fori_loop, 0, order, step))
+
+
+@operation
+def antiderivative(g: "Approximant", axis: Any) -> Any:
+    """The integral along an axis from its lower bound."""
+    axis, source = check_axis(g, axis), padded(g)
+    result, drifts = _antiderivative(source, axis)
+    if not is_traced(drifts) and drifts:
+        raise ValueError(
+            f"The antiderivative along `axis` {axis} is not periodic, since the mean along that "
+            "axis is not zero, so a Fourier series cannot hold it. Subtract the mean, or use "
+            'basis="chebyshev" on this axis.'
+        )
+    degrees = [n + new - old for n, new, old in zip(g.degree, result.degree, source.degree, strict=True)]
+    return trimmed(result, g, degrees, g._ranks)
+
+
+@functools.partial(jax.jit, static_argnames="axis")
+def _antiderivative(g: "Approximant", axis: int) -> tuple["Approximant", Array]:
+    """The antiderivative, and whether it is NaN because the basis cannot hold it."""
+
+    def size(g: "Approximant") -> Array:
+        params = orthonormal(jax.lax.stop_gradient(g)).params
+        return length(tails(params)[0] if g._is_train else params)
+
+    basis, drifts = g._bases[axis], jnp.array(False)
+    if basis.periodic:
+        # Half the digits: a mean of zero is known only to the accuracy that g was built with.
+        drifts = size(g._map_axis(axis, lambda c: c[:1])) > jnp.finfo(g.dtype).eps ** 0.5 * size(g)
+    factor = spoil(stretch(g, axis), drifts)
+    return g._map_axis(axis, lambda c: factor * basis.antidifferentiate(c)), drifts
+
+
+@operation
+def at(g: "Approximant", axis: Any, value: Any, outside: str) -> Any:
+    """g with one variable fixed."""
+    axis, value = check_axis(g, axis), as_real("`value`", value)
+    if value.ndim != 0:
+        raise ValueError(
+            f"`value` must be one number; got shape {value.shape}. For several, use `jax.vmap`."
+        )
+    check_choice("outside", outside, OUTSIDE_RULES)
+    return _trim_rest(_at(padded(g), axis, value, outside), g, [axis])
+
+
+@functools.partial(jax.jit, static_argnames=("axis", "outside"))
+def _at(g: "Approximant", axis: int, value: Array, outside: str) -> Any:
+    basis = g._bases[axis]
+    t, lost = place(value, g.domain[axis], basis.periodic, outside)
+    weights = basis.vandermonde(t.astype(real_dtype(g.dtype)), g._sizes[axis])
+    return _weigh(g, axis, spoil(weights, lost))._squeezed([axis])
 
 
 @operation

@@ -3,14 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxhyper._approximant.base import Approximant
-from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape
+from jaxhyper._approximant.cores import split_exactly
+from jaxhyper._approximant.train import CURApproximant
+from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape, is_traced
 
 # In many variables padding multiplies up. It may grow an array by this factor, or to this size.
 MAX_GROWTH, SMALL_ARRAY = 4, 2**17
@@ -25,6 +27,8 @@ class DenseApproximant(Approximant):
     _tensor: Array
     domain: Array
     basis: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    _is_train: ClassVar[bool] = False
 
     @property
     def params(self) -> Array:
@@ -54,6 +58,14 @@ class DenseApproximant(Approximant):
 
     def _with_params(self, params: Array) -> Self:
         return self._replace(_tensor=params)
+
+    def _as_dense(self) -> Self:
+        return self
+
+    def _as_train(self) -> CURApproximant:
+        if is_traced(self._tensor):
+            return self._with_cores(split_exactly(self._tensor, self.ndim))
+        return self._with_cores(jax.device_put(split_exactly(np.asarray(self._tensor), self.ndim)))
 
     def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
         sizes = [basis.size(n) for basis, n in zip(self._bases, degrees, strict=True)]

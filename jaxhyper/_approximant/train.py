@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhyper._approximant.base import Approximant
 from jaxhyper._approximant.cores import join
-from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape
+from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape, is_traced
 
 # Ranks are padded to at least this. Products square them, so it is less than for degrees.
 SMALLEST_RANK = 4
@@ -31,6 +31,8 @@ class CURApproximant(Approximant):
     _cores: tuple[Array, ...]
     domain: Array
     basis: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    _is_train: ClassVar[bool] = True
 
     @property
     def params(self) -> tuple[Array, ...]:
@@ -58,6 +60,15 @@ class CURApproximant(Approximant):
 
     def _with_params(self, params: Sequence[Array]) -> Self:
         return self._replace(_cores=tuple(params))
+
+    def _as_dense(self) -> Approximant:
+        if is_traced(self._cores):
+            return self._with_tensor(self._array())
+        array = functools.reduce(functools.partial(np.tensordot, axes=1), jax.device_get(self._cores))
+        return self._with_tensor(jax.device_put(array[0]))
+
+    def _as_train(self) -> Self:
+        return self
 
     def _resized(self, degrees: Sequence[int], ranks: Sequence[int] = ()) -> Self:
         bonds = (1, *ranks)

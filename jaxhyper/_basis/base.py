@@ -5,7 +5,10 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
+import scipy.fft
 from jax import Array
+
+from jaxhyper._arrays import scale_rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +72,26 @@ class Basis(abc.ABC):
     def from_circle(self, values: Array, size: int) -> Array:
         """The first `size` coefficients of the interpolant of values at the circle points."""
 
+    @abc.abstractmethod
+    def from_angle(self, angle: Array) -> Array:
+        """t at any angle."""
+
+    @abc.abstractmethod
+    def waves(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The frequency and the phase of each function of `self.fast`, as cos(kθ − phase)."""
+
+    def circle_size(self, degree: int) -> int:
+        """An even number of points that fixes a series of `degree`, and has a fast FFT."""
+        return 2 * scipy.fft.next_fast_len(degree + 1, real=True)
+
+    def sample(self, coefficients: Array, degree: int) -> Array:
+        """The values at the distinct points among the `circle_size(degree)`, in order."""
+        return self.to_circle(coefficients, self.circle_size(degree))
+
+    def interpolate(self, values: Array, degree: int) -> Array:
+        """The inverse of `sample`."""
+        return self.from_circle(values, self.size(degree))
+
     @property
     def fast(self) -> "Basis":
         """The basis of the same functions whose transform is one FFT."""
@@ -89,3 +112,15 @@ class Basis(abc.ABC):
     def from_public(self, coefficients: Array) -> Array:
         """The inverse of `to_public`."""
         return coefficients
+
+    def to_orthonormal(self, coefficients: Array) -> Array:
+        """The public coefficients, once each public function is scaled to a norm of 1."""
+        return scale_rows(self.norms(len(coefficients)), coefficients)
+
+    def from_orthonormal(self, coefficients: Array) -> Array:
+        """The inverse of `to_orthonormal`."""
+        return scale_rows(1 / self.norms(len(coefficients)), coefficients)
+
+    def to_euclidean(self, coefficients: Array) -> Array:
+        """The coefficients of functions of rising degree that are orthonormal under plain dt."""
+        return scale_rows(np.sqrt(2) * self.norms(len(coefficients)), coefficients)

@@ -44,3 +44,9 @@ class Chebyshev(Polynomial):
         count, k = values.shape[0], np.arange(size)
         spectrum = on_real_parts(lambda part: jnp.fft.rfft(part, axis=0).real, values)
         return scale_rows(np.where(2 * k % count == 0, 1, 2) / count, fit_shape(spectrum, [size]))
+
+    def to_euclidean(self, coefficients: Array) -> Array:
+        # Imported here, as the Legendre basis is built on this one.
+        from jaxhyper._basis.legendre import Legendre
+
+        return Legendre().to_euclidean(Legendre().from_fast(coefficients))

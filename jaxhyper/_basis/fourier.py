@@ -52,6 +52,13 @@ class Fourier(Basis):
     def circle_points(self, count: int) -> np.ndarray:
         return 2 * np.fft.ifftshift(np.arange(count) - count // 2) / count
 
+    def from_angle(self, angle: Array) -> Array:
+        return angle / np.pi - 2 * jnp.round(angle / (2 * np.pi))
+
+    def waves(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        k = np.arange(size)
+        return (k + 1) // 2, np.where((k > 0) & (k % 2 == 0), np.pi / 2, 0)
+
     def to_circle(self, coefficients: Array, count: int) -> Array:
         def synthesize(part: Array) -> Array:
             mean, cosines, sines = _split(part)
@@ -80,6 +87,12 @@ class Fourier(Basis):
         negative, positive = coefficients[:degree][::-1], coefficients[degree + 1 :]
         mean = coefficients[degree : degree + 1]
         return _join(mean, positive + negative, 1j * (positive - negative))
+
+    def to_orthonormal(self, coefficients: Array) -> Array:
+        return self.to_public(coefficients)
+
+    def from_orthonormal(self, coefficients: Array) -> Array:
+        return self.from_public(coefficients)
 
 
 def _wavenumbers(size: int) -> np.ndarray:

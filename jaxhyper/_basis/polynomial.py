@@ -41,6 +41,18 @@ class Polynomial(Basis):
         # As a sine, the points are exactly symmetric and include exactly 0.
         return np.sin(np.pi * (count - 4 * steps) / (2 * count))
 
+    def from_angle(self, angle: Array) -> Array:
+        return jnp.cos(angle)
+
+    def waves(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(size), np.zeros(size)
+
+    def sample(self, coefficients: Array, degree: int) -> Array:
+        return super().sample(coefficients, degree)[: self.circle_size(degree) // 2 + 1]
+
+    def interpolate(self, values: Array, degree: int) -> Array:
+        return super().interpolate(jnp.concatenate([values, values[1:-1][::-1]]), degree)
+
 
 def alternate_tail_sums(terms: Array) -> Array:
     """Entry k is terms[k + 1] + terms[k + 3] + …, the sum in a derivative's coefficients."""
