@@ -66,13 +66,20 @@ class Axis(Projection):
         """The lines that hold some frequencies, each once, padded to `capacity`."""
         last = self.lines_per_frequency * jnp.abs(frequencies)
         lines = jnp.concatenate([last - k for k in range(self.lines_per_frequency)])
-        return jnp.unique(jnp.clip(lines, 0, self.size), size=capacity, fill_value=self.size)
+        return distinct(jnp.clip(lines, 0, self.size), capacity, self.size)
 
     def frequencies_of(self, lines: Array) -> Array:
         """The frequencies in which some lines have a part, each once."""
         degrees = -(-lines // self.lines_per_frequency)
         signed = jnp.concatenate([degrees, -degrees][: self.lines_per_frequency])
-        return jnp.unique(signed, size=min(len(signed), self.size), fill_value=self.degree + 1)
+        return distinct(signed, min(len(signed), self.size), self.degree + 1)
+
+
+def distinct(values: Array, capacity: int, padding: int) -> Array:
+    """The distinct values in ascending order, then padding. It compiles faster than a sort."""
+    is_first = ~jnp.tril(values[:, None] == values, -1).any(axis=1)
+    places = (is_first & (values < values[:, None])).sum(axis=1)
+    return jnp.full(capacity, padding, values.dtype).at[places].set(values, mode="drop")
 
 
 def take(array: Array, places: Array) -> Array:

@@ -4,23 +4,23 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhyper._approximant import CURApproximant
-from jaxhyper._arrays import fit_shape, is_traced, real_dtype
+from jaxhyper._arrays import is_traced, real_dtype
 from jaxhyper._basis.frequencies import Axis
 from jaxhyper._checks import check_choice, check_domain, check_integer, check_integers
 from jaxhyper._construct.cur import assembly, pivoted, shells
-from jaxhyper._construct.cur.assembly import Plan, Result
-from jaxhyper._construct.cur.passes import NUM_PROBES, Axes, num_components
+from jaxhyper._construct.cur.assembly import Draft, Plan
+from jaxhyper._construct.cur.passes import NUM_PROBES, Axes, gather, num_components
+from jaxhyper._construct.cur.report import report, trimmed
 from jaxhyper._construct.grids import check_axes, check_cost
 from jaxhyper._construct.info import Info, warn_unless_converged
-from jaxhyper._construct.sampling import Target, num_trial_calls, raise_faults, stage
+from jaxhyper._construct.sampling import Target, raise_faults, stage
 from jaxhyper._construct.tolerance import check_rtol
-from jaxhyper.linalg._cur import CORES, CUR
+from jaxhyper.linalg._cur import CORES
 
 METHODS = ("pivoted", *shells.STOP_TESTS)
 DEFAULT_MAX_RANK = 256
@@ -78,8 +78,8 @@ def cur_hyperinterpolate(
 
     Returns:
         `(g, info)`. `info.converged` says that `info.coefficient_error`, an estimate of
-        ‖A − C U R‖_F / ‖A‖_F, meets `rtol`. It does not say that the degree is high enough: for that
-        read `info.error`. `info.cur` holds `C`, `U`, `R` and the frequencies `rows` and `columns`,
+        ‖A − C U R‖_F / ‖A‖_F, meets `rtol`. Whether the degree is high enough shows in
+        `info.error`. `info.cur` holds `C`, `U`, `R` and the frequencies `rows` and `columns`,
         padded with zeros under a transformation.
 
     Examples:
@@ -111,13 +111,19 @@ def cur_hyperinterpolate(
     rtol = rtol.astype(real) if is_traced(rtol) else real.type(rtol)
     check_cost(axes, _num_bytes(target, axes, most), "`degree`, `num_nodes` and `max_rank`")
 
-    plan = Plan(axes, "best" if core == "best" else "cross", most, num_trial_calls(target))
-    result = _run(target, plan, method, blocks, indices, rtol)
+    plan = Plan(axes, target.shape, core == "best")
+    if indices is not None:
+        draft = _at_indices(target, plan, indices, rtol)
+    elif method == "pivoted":
+        draft = _by_pivots(target, plan, most, rtol)
+    else:
+        draft = _by_shells(target, plan, method, blocks, most, rtol)
+    result = report(target, axes, draft)
     if is_traced((target, rtol, result)):
         return result.g, result.info
     raise_faults(target, result.fault)
-    g, info = _trimmed(result)
-    warn_unless_converged(dataclasses.replace(info, error=info.coefficient_error))
+    g, info = trimmed(result, draft)
+    warn_unless_converged(dataclasses.replace(info, error=draft.error))
     return g, info
 
 
@@ -148,49 +154,41 @@ def _num_bytes(target: Target, axes: Axes, max_rank: int) -> int:
     return entries * num_components(target) * target.dtype.itemsize
 
 
-def _run(
-    target: Target, plan: Plan, method: str, blocks: tuple[int, ...], indices: Any, rtol: Array
-) -> Result:
-    axes = plan.axes
-
-    def width(used: Array, capacity: int) -> int:
-        is_eager = not is_traced((target, rtol, used))
-        is_long = max(axis.size for axis in axes) >= LONG_AXIS
-        return (
-            min(NARROW, capacity)
-            if is_eager and is_long and np.max(np.asarray(used)) <= NARROW
-            else capacity
-        )
-
-    if indices is not None:
-        is_symmetric = all(map(_is_symmetric, axes, indices))
-        return assembly.from_indices(target, plan, indices, is_symmetric, rtol)
-    if method == "pivoted":
-        capacity = pivoted.sketch_capacity(target, axes, plan.max_rank)
-        sketched, used = pivoted.sketch(target, axes, capacity, rtol)
-        return assembly.from_sketch(target, plan, width(used, capacity), sketched, rtol)
-    capacities = tuple(shells.shell_capacity(axis, plan.max_rank) for axis in axes)
-    steps = np.array(list(map(min, blocks, capacities)), np.int32)
-    grown = shells.grow_shells(target, axes, method, capacities, steps, rtol)
-    return assembly.from_shells(target, plan, width(grown.sizes, max(capacities)), grown, rtol)
+def _source(target: Target, plan: Plan) -> Target | None:
+    return target if plan.is_best or is_traced(target) else None
 
 
-def _is_symmetric(axis: Axis, frequencies: Any) -> bool:
-    """Whether the frequencies are known to hold all of the lines that they touch."""
-    if axis.lines_per_frequency == 1:
-        return True
-    return not is_traced(frequencies) and set(frequencies) == set(-frequencies)
+def _width(target: Target, axes: Axes, used: Array, capacity: int) -> int:
+    """The lines to keep room for, once a search has `used` some."""
+    if is_traced((target, used)) or max(axis.size for axis in axes) < LONG_AXIS:
+        return capacity
+    return min(NARROW, capacity) if np.asarray(used).max() <= NARROW else capacity
 
 
-def _trimmed(result: Result) -> tuple[CURApproximant, Info]:
-    (rows, columns), num_terms = jax.device_get((result.sizes, result.num_terms))
-    C, U, R, row_list, column_list = result.info.cur
-    cur = CUR(
-        fit_shape(C, [len(C), columns]),
-        fit_shape(U, [columns, *U.shape[1:-1], rows]),
-        fit_shape(R, [rows]),
-        fit_shape(row_list, [rows]),
-        fit_shape(column_list, [columns]),
+def _at_indices(target: Target, plan: Plan, indices: tuple[Any, ...], rtol: Array) -> Draft:
+    is_symmetric = all(
+        axis.lines_per_frequency == 1 or (not is_traced(k) and set(k) == set(-k))
+        for axis, k in zip(plan.axes, indices, strict=True)
     )
-    g = result.g._resized(result.g.degree, [int(num_terms)])
-    return g, dataclasses.replace(result.info, cur=cur)
+    gathered = gather(target, plan.axes, is_symmetric, indices)
+    return assembly.from_indices(_source(target, plan), plan, is_symmetric, *gathered, rtol)
+
+
+def _by_pivots(target: Target, plan: Plan, max_rank: int, rtol: Array) -> Draft:
+    axes = plan.axes
+    capacity = pivoted.sketch_capacity(target, axes, max_rank)
+    sketched, used = pivoted.sketch(target, axes, capacity, rtol)
+    pivots = pivoted.choose(axes, _width(target, axes, used, capacity), max_rank, sketched, rtol)
+    gathered = gather(target, axes, False, pivots.frequencies, sketched.passes)
+    source = _source(target, plan)
+    return assembly.from_pivots(source, plan, max_rank, *gathered, pivots.leading, rtol)
+
+
+def _by_shells(
+    target: Target, plan: Plan, method: str, blocks: tuple[int, ...], max_rank: int, rtol: Array
+) -> Draft:
+    capacities = tuple(shells.shell_capacity(axis, max_rank) for axis in plan.axes)
+    steps = np.array(list(map(min, blocks, capacities)), np.int32)
+    grown = shells.grow_shells(target, plan.axes, method, capacities, steps, rtol)
+    width = _width(target, plan.axes, grown.sizes, max(capacities))
+    return assembly.from_shells(_source(target, plan), plan, width, grown, rtol)

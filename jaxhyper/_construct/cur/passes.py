@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._arrays import along_axis, einsum, fit_shape, real_dtype
+from jaxhyper._arrays import along_axis, einsum, fit_shape, matmul, real_dtype
 from jaxhyper._basis.frequencies import Axis
 from jaxhyper._construct import scramble
 from jaxhyper._construct.grids import tiled_nodes
@@ -72,12 +72,17 @@ def multiply(
     @jax.checkpoint
     def products(x: Array, valid: Array, weights: Array) -> tuple[Array, Array, Peak]:
         tile = sample(x, valid)
-        columns = einsum("xyv,yk->xkv", tile, column_weights)
+        # In this order both products read the tile as it lies.
+        flat = tile.swapaxes(1, 2).reshape(len(x), -1)
+        columns = matmul(flat.reshape(-1, len(y)), column_weights)
         # A NaN or an infinity always shows in the product, which is far cheaper to search.
-        search = functools.partial(Peak.of, [x, y])
-        is_finite = jnp.isfinite(columns).all()
-        peak = jax.lax.cond(is_finite, lambda _: nowhere, search, jax.lax.stop_gradient(tile))
-        return columns, einsum("kx,xyv->kyv", weights, tile), peak
+        peak = jax.lax.cond(
+            jnp.isfinite(columns).all(),
+            lambda _: nowhere,
+            lambda flat: Peak.of([x, y], flat.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
+            jax.lax.stop_gradient(flat),
+        )
+        return columns, matmul(weights, flat), peak
 
     def step(rows: Array, tile: tuple[Array, ...]) -> tuple[Array, tuple[Array, Peak]]:
         columns, more, peak = products(*tile)
@@ -86,9 +91,16 @@ def multiply(
     inputs = (tiles, valid, row_weights.swapaxes(1, 2))
     like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
     rows, (columns, peaks) = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
-    columns = columns.reshape(tiles.size, *columns.shape[2:])[: axes[0].num_nodes]
+    columns = columns.reshape(tiles.size, -1, right.shape[1])[: axes[0].num_nodes].swapaxes(1, 2)
+    rows = rows.reshape(len(rows), -1, len(y)).swapaxes(1, 2)
     peak = _fault_or_hint(axes, peaks.highest(), *jax.lax.stop_gradient((columns, rows)))
     return axes[0].analyze(columns), along_axis(axes[1].analyze, rows, 1), peak
+
+
+def multiply_left(target: Target, axes: Axes, left: Array) -> Array:
+    """`left.T @ A` as a matrix."""
+    nothing = jnp.zeros((axes[1].size, 1), real_dtype(target.dtype))
+    return multiply(target, axes, left, nothing)[1].reshape(left.shape[1], -1)
 
 
 def _fault_or_hint(axes: Axes, peak: Peak, columns: Array, rows: Array) -> Peak:
@@ -118,10 +130,9 @@ class Skeleton(NamedTuple):
         zeros = jnp.zeros(2, real_dtype(target.dtype))
         return Skeleton(C, G, R, probes, Peak(zeros, zeros[0]), jnp.int32(0))
 
-    def cut(self, rows: int, columns: int) -> "Skeleton":
-        """The same with a smaller capacity."""
-        C, G, R = self.C[:, :columns], self.G[:rows, :columns], self.R[:rows]
-        return self._replace(C=C, G=G, R=R)
+    def cut(self, width: int) -> "Skeleton":
+        """The same with room for at most `width` vectors on each side."""
+        return self._replace(C=self.C[:, :width], G=self.G[:width, :width], R=self.R[:width])
 
 
 #: Gives the vectors with some numbers, in shape `(size, len(numbers))`, for the axis 0 or 1.
@@ -156,8 +167,8 @@ def extend(skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors) -> 
     X, Y = (vectors(k, starts[k] + jnp.arange(widths[k])) for k in range(2))
     wide = jnp.concatenate([Y, probe_vectors(axes[1], target.dtype)], axis=1)
     columns, rows, peak = multiply(target, axes, X, wide)
-    # LAPACK may never return from an infinity. The fault makes g NaN in the end.
-    columns, rows = (jnp.where(peak.fault.found, 0, each) for each in (columns, rows))
+    # LAPACK may never return from an infinity.
+    columns, rows = (jnp.where(peak.fault.found, jnp.nan, each) for each in (columns, rows))
 
     put = jax.lax.dynamic_update_slice_in_dim
     C = put(skeleton.C, columns[:, :-NUM_PROBES], starts[1], 1)
@@ -177,3 +188,36 @@ def cover(
         return (skeleton.passes * width < jnp.maximum(count, 1)) & ~skeleton.peak.fault.found
 
     return jax.lax.while_loop(is_short, lambda old: extend(old, target, axes, vectors), skeleton)
+
+
+class Choice(NamedTuple):
+    """For each axis, some frequencies and the lines that hold them. Both lists are padded."""
+
+    frequencies: tuple[Array, ...]
+    lines: tuple[Array, ...]
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "is_symmetric"))
+def gather(
+    target: Target,
+    axes: Axes,
+    is_symmetric: bool,
+    frequencies: tuple[Array, ...],
+    passes: Array | int = 0,
+) -> tuple[Choice, Skeleton]:
+    """Integrate the rows and columns that hold some frequencies: as many, if they are symmetric.
+
+    `passes` is the count of earlier passes, to carry on.
+    """
+    lines = tuple(
+        axis.lines_of(k, min(len(k) * (1 if is_symmetric else axis.lines_per_frequency), axis.size))
+        for axis, k in zip(axes, frequencies, strict=True)
+    )
+
+    def vectors(side: int, numbers: Array) -> Array:
+        return unit_vectors(axes[side], lines[side][numbers], target.dtype)
+
+    count = jnp.maximum(*((each < a.size).sum() for each, a in zip(lines, axes, strict=True)))
+    empty = Skeleton.empty(target, axes, [len(each) for each in lines])
+    skeleton = cover(empty, jax.lax.stop_gradient(target), axes, vectors, count)
+    return Choice(frequencies, lines), skeleton._replace(passes=skeleton.passes + passes)

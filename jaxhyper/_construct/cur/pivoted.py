@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, matmul, real_dtype
-from jaxhyper._basis.frequencies import Axis
+from jaxhyper._basis.frequencies import Axis, distinct
 from jaxhyper._construct import scramble
 from jaxhyper._construct.cur.passes import Axes, Skeleton, extend, num_components, pass_width
 from jaxhyper._construct.sampling import Target
@@ -59,7 +60,7 @@ def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skel
         skeleton = extend(state[0], target, axes, vectors)
         G = skeleton.G.reshape(capacity, -1)
         rank = cross(G / magnitude(G), capacity, model_tolerance(rtol)).rank
-        return skeleton, (skeleton.passes * width < jnp.minimum(rank + SPARE_VECTORS, capacity))
+        return skeleton, skeleton.passes * width < jnp.minimum(rank + SPARE_VECTORS, capacity)
 
     start = Skeleton.empty(target, axes, [capacity] * 2), jnp.array(True)
     skeleton, _ = jax.lax.while_loop(lambda state: state[1], step, start)
@@ -67,7 +68,7 @@ def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skel
 
 
 class _Model(NamedTuple):
-    """A ≈ left @ middle @ right.T, and A @ probe_vectors = left @ probes, in units of the sketch."""
+    """A ≈ left @ middle @ right.T, and A @ probe_vectors = left @ probes, up to a scale."""
 
     left: Array  #: orthonormal
     middle: Array
@@ -112,18 +113,30 @@ class Pivots(NamedTuple):
     """The outcome of pivoting."""
 
     frequencies: tuple[Array, ...]  #: of the rows and of the columns, ascending, then padding
-    basis: Array  #: as many leading left singular vectors of A as there are pivots, then zeros
+    leading: Array  #: as many leading left singular vectors of A as there are pivots, then zeros
 
 
-def choose(axes: Axes, sketched: Skeleton, max_rank: int, rtol: Array) -> Pivots:
-    """Pivot on the model of A that a sketch gives."""
+def _spanning_rows(matrices: list[Array], capacity: int, rtol: Array) -> Array:
+    """For each matrix, rows that span the others. One loop serves all, to compile once."""
+    shape = np.max([each.shape for each in matrices], axis=0)
+
+    def rows(matrix: Array) -> Array:
+        return cross(matrix, capacity, AIM * model_tolerance(rtol) * magnitude(matrix)).rows
+
+    return jax.lax.map(rows, jnp.stack([fit_shape(each, shape) for each in matrices]))
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "width", "max_rank"))
+def choose(axes: Axes, width: int, max_rank: int, sketched: Skeleton, rtol: Array) -> Pivots:
+    """Pivot on the model of A that a sketch of at most `width` vectors on each side gives."""
+    sketched, rtol = sketched.cut(width), jax.lax.stop_gradient(rtol)
     components, scale = sketched.G.shape[-1], magnitude(sketched.G)
     C, G, R, probes = (each.reshape(len(each), -1) / scale for each in sketched[:4])
     model, eps = _model(C, G, R, probes), jnp.finfo(rtol.dtype).eps
     capacity = min(max_rank, *model.middle.shape)
 
     # The lines that span the sketch hold the only frequencies worth a complete search.
-    spanning = [cross(a, len(G), model_tolerance(rtol) * AIM * magnitude(a)).rows for a in (C, R.T)]
+    spanning = _spanning_rows([C, R.T], len(G), rtol)
     candidates = (
         axes[0].frequencies_of(spanning[0]),
         axes[1].frequencies_of(spanning[1] // components),
@@ -139,7 +152,7 @@ def choose(axes: Axes, sketched: Skeleton, max_rank: int, rtol: Array) -> Pivots
     picks = candidates[0][found.rows], candidates[1][found.columns // components]
     for axis, picked in zip(axes, picks, strict=True):
         picked, size = jnp.where(used, picked, axis.degree + 1), min(capacity, axis.size)
-        frequencies.append(jnp.unique(picked, size=size, fill_value=axis.degree + 1))
+        frequencies.append(distinct(picked, size, axis.degree + 1))
     leading = jnp.linalg.svd(model.middle, full_matrices=False)[0]
     basis = matmul(model.left, fit_shape(leading, [len(leading), capacity]) * used)
     return Pivots(tuple(frequencies), basis)

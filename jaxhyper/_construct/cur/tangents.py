@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, matmul
-from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, multiply, unit_vectors
+from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, multiply, multiply_left, unit_vectors
 from jaxhyper._construct.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
 from jaxhyper._construct.derivatives import Blend, derivative_aware, varying_leaves
 from jaxhyper._construct.info import Status
@@ -76,8 +76,7 @@ def differentiable_product(
         if known.left.shape[1] < axes[0].size:
             search = derivative_aware(functools.partial(_widen, axes))
             Q, status = search(Blend(target, rtol, 0 * rtol), known.left, rank)
-        nothing = jnp.zeros((axes[1].size, 1), rtol.dtype)
-        fresh = multiply(target, axes, Q.conj(), nothing)[1].reshape(known.right.shape)
+        fresh = multiply_left(target, axes, Q.conj())
         value = matmul(matmul(adjoint(Q), known.left), known.right)
         return Product(Q, value + (fresh - jax.lax.stop_gradient(fresh)), status)
 
