@@ -145,6 +145,11 @@ class Ladder:
         return max(rung.size for rung in self._rungs)
 
     @property
+    def max_sizes(self) -> tuple[int, ...]:
+        """The number of coefficients of each axis at its highest degree."""
+        return tuple(b.size(n) for b, n in zip(self.bases, self.max_degrees, strict=True))
+
+    @property
     def circle(self) -> int:
         """The size of the finest circle."""
         return self.first << int(self.top_levels.max())

@@ -211,7 +211,7 @@ class Fault(NamedTuple):
 
 def raise_faults(target: Target, fault: Fault) -> None:
     """Raise f's own exception, or the error for a value that is not finite, if either is known."""
-    found = not is_traced(fault) and bool(fault.found)
+    found = not is_traced((target, fault)) and bool(fault.found)
     if isinstance(target.function, host.HostFunction) and target.function.runner.failure:
         raise target.function.runner.failure
     if found:

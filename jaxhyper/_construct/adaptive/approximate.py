@@ -26,8 +26,8 @@ from jaxhyper._construct.sampling import Target, num_trial_calls, raise_faults, 
 from jaxhyper._construct.tolerance import check_rtol
 
 # (max_degree, max_rank) by the number of variables. A core holds rank² · degree numbers.
-DEFAULT_CAPACITIES = {1: (4096, 1), 2: (2048, 256), 3: (512, 64)}
-MANY_VARIABLES_CAPACITY = (128, 64)
+DEFAULT_CAPACITIES = {1: (4096, 1), 2: (2048, 256), 3: (256, 64), 4: (128, 64)}
+MANY_VARIABLES_CAPACITY = (128, 48)
 # With `rtol=None`, how far above its aim the search may settle when rounding in f is larger.
 DEFAULT_SLACK = 30
 
@@ -63,9 +63,10 @@ def approximate(
         atol: the absolute tolerance, for an f that may be only noise about zero.
         min_degree: makes the first look at f as fine as a grid of this degree, for features
             narrower than 2% of the domain.
-        max_degree: the capacity of each axis. By default 4096, 2048 and 512 in one, two and three
+        max_degree: the capacity of each axis. By default 4096, 2048 and 256 in one, two and three
             variables, and 128 in more.
-        max_rank: the capacity for ranks. By default 256 in two variables, and 64 in more.
+        max_rank: the capacity for ranks. By default 256 in two variables, 64 in three or four, and
+            48 in more.
         batch_size: the most points that f gets at once.
         mesh: the devices over which to share out the samples.
         progress: whether to show the samples, rank, degree and error as they change.
@@ -110,9 +111,7 @@ def approximate(
     g = CURApproximant(cores, bounds, tuple(each.name for each in fast))
     names = tuple(each.name for each in bases)
     if is_traced((cores, info)):
-        # Filling only the constant terms keeps this from costing a pass over the padding.
-        cores = tuple(core.at[0, 0].add(jnp.where(fault.found, jnp.nan, 0)) for core in cores)
-        return _change_bases(g.with_params(cores), names), info
+        return _change_bases(g, names), info
     warn_unless_converged(info)
     used = np.asarray(info.degree).tolist(), np.asarray(ranks).tolist()
     if names != g.basis:
@@ -139,7 +138,7 @@ def _capacities(ndim: int, min_degree: Any, max_degree: Any, max_rank: Any) -> t
 
 def _check_size(plan: Plan, shape: tuple[int, ...], dtype: Any) -> None:
     ladder, rank, ndim = plan.ladder, plan.max_rank, len(plan.ladder.bases)
-    size = max(basis.size(n) for basis, n in zip(ladder.bases, ladder.max_degrees, strict=True))
+    size = max(ladder.max_sizes)
     entries = 3 * size * rank * math.prod(shape) + 400 * size
     if ndim == 2:
         entries += 8 * rank * (size + rank) + 4 * (max(ladder.min_degrees) * 2) ** 2

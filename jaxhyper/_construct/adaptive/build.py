@@ -107,7 +107,7 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
     ladder, axis = plan.ladder, len(target.domain) - 1
     level, basis = skeleton.levels[axis], ladder.bases[axis]
     rank = skeleton.ranks[-1] if axis else jnp.int32(1)
-    count, size = jnp.asarray(ladder.counts)[axis, level], basis.size(ladder.max_degrees[axis])
+    count, size = jnp.asarray(ladder.counts)[axis, level], ladder.max_sizes[axis]
     nodes = jnp.asarray(ladder.nodes[axis], skeleton.anchors.dtype)
     height = min(TILE_ROWS, len(skeleton.anchors))
 
@@ -139,6 +139,7 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
     core = _map_while(strip, tops, rank).reshape(-1, size, *target.shape)[: len(skeleton.anchors)]
     num_tiles = -(-rank // height) * -(-count // TILE_NODES)
     per_tile = round_up(height * TILE_NODES, target.num_devices)
+    core = core if axis else core + jnp.where(skeleton.fault.found, jnp.nan, 0)
     return core, rank * count if target.on_host else num_tiles * per_tile
 
 

@@ -158,7 +158,8 @@ class CoreSampler:
         is_anchor = (index < NUM_LEADS + wanted) & (known > 0)
         points = jnp.where(is_anchor[:, None], anchors, extra)
         points = jnp.where((index < NUM_LEADS)[:, None], goal.leads[index % NUM_LEADS], points)
-        is_fresh = (side == 0) & (index >= NUM_LEADS)
+        # No pivot of a core is fitted to the goal's seed, so that a test with it speaks for all.
+        is_fresh = (side == 0) & ~is_last
         seeds = jnp.where(is_fresh, -2 - train.num_blocks * len(index) - index, goal.seed)
         return points, seeds, jnp.where(is_last, 1, count)
 

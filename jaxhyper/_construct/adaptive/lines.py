@@ -45,7 +45,7 @@ class Lines(NamedTuple):
     """The residual lines of each pivot. The first index of every array is the axis."""
 
     values: Array  #: (2, capacity, length)
-    series: Array  #: (2, capacity, size)
+    series: tuple[Array, ...]  #: for each axis, (max_rank, size up to its `max_degree`)
     filled: Array  #: (2, capacity): how many values each line has
     crossing: Array  #: (2, capacity): the index, on the other axis, where each line lies
     seeds: Array  #: (2, capacity)
@@ -103,7 +103,7 @@ class LineSampler:
         each, size = (2, self.capacity), self.ladder.size
         return Lines(
             values=jnp.zeros((*each, self.points.shape[1]), dtype),
-            series=jnp.zeros((*each, size), dtype),
+            series=tuple(jnp.zeros((self.plan.max_rank, n), dtype) for n in self.ladder.max_sizes),
             filled=jnp.zeros(each, jnp.int32),
             crossing=jnp.zeros(each, jnp.int32),
             seeds=jnp.zeros(each, jnp.int32),
@@ -205,7 +205,10 @@ class LineSampler:
         line, series, resolution, peak = self.ladder.on_rung(axis, level, measure)
         lines = lines._replace(
             values=lines.values.at[axis, k].set(line),
-            series=lines.series.at[axis, k].set(series),
+            series=tuple(
+                each.at[k].set(jnp.where(axis == own, series[: each.shape[1]], each[k]))
+                for own, each in enumerate(lines.series)
+            ),
             filled=lines.filled.at[axis, k].set(end),
             meter=meter,
         )

@@ -271,26 +271,24 @@ def _finish(sampler: LineSampler, state: State) -> Skeleton:
 
 
 def _factor(sampler: LineSampler, state: State, axis: int, degree: Array) -> Array:
-    """One factor of the result. Only the coefficients in use are touched."""
-    basis, rank = sampler.ladder.bases[axis], sampler.plan.max_rank
-    size, used = basis.size(sampler.ladder.max_degrees[axis]), basis.size(degree)
-    width, triangle = min(COPY_BLOCK, size), _triangle(state)
+    """One factor of the result. Only the coefficients that were written are touched."""
+    basis, series = sampler.ladder.bases[axis], state.lines.series[axis]
+    (rank, size), meter = series.shape, state.lines.meter
+    width, triangle = min(COPY_BLOCK, size), _triangle(state)[:rank, :rank]
+    written = basis.size((sampler.ladder.first << state.lines.levels[axis]) // 2)
 
     def copy(step: Array, factor: Array) -> Array:
         start = jnp.minimum(step * width, size - width)
-        part = jax.lax.dynamic_slice(
-            state.lines.series,
-            (jnp.int32(axis), jnp.int32(0), jnp.int32(start)),
-            (1, sampler.capacity, width),
-        )[0]
-        in_use = (jnp.arange(len(part)) < state.rank)[:, None] & (start + jnp.arange(width) < used)
-        part = jnp.where(in_use, part, 0)
+        part = jax.lax.dynamic_slice_in_dim(factor if axis else series, start, width, 1)
+        is_kept = start + jnp.arange(width) < basis.size(degree)
+        part = jnp.where((jnp.arange(rank) < state.rank)[:, None] & is_kept, part, 0)
         if axis == 1:
-            return jax.lax.dynamic_update_slice_in_dim(factor, part[:rank], start, 1)
-        part /= state.pivots[:, None]
+            return jax.lax.dynamic_update_slice_in_dim(factor, part, start, 1)
+        part /= state.pivots[:rank, None]
         if sampler.blend.is_mixed:
             part = solve_triangular(triangle, part, trans="T", lower=True, unit_diagonal=True)
-        return jax.lax.dynamic_update_slice_in_dim(factor, part[:rank].T, start, 0)
+        return jax.lax.dynamic_update_slice_in_dim(factor, part.T + meter.taint, start, 0)
 
-    empty = jnp.zeros((rank, size) if axis else (size, rank), state.pivots.dtype)
-    return jax.lax.fori_loop(0, -(-used // width), copy, empty)
+    # The rows are trimmed in place, and the columns are transposed into a new array.
+    start = series if axis else jnp.full((size, rank), meter.taint, series.dtype)
+    return jax.lax.fori_loop(0, -(-jnp.minimum(written, size) // width), copy, start)

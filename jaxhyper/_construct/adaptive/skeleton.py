@@ -81,6 +81,11 @@ class Meter(NamedTuple):
         """Whether all samples so far are finite."""
         return jnp.isfinite(self.scale)
 
+    @property
+    def taint(self) -> Array:
+        """What to add to a core: zero, or NaN once a sample was not finite."""
+        return 0 * self.scale
+
     def sample(self, blend: Blend, t: Array, seed: Array, valid: Array) -> tuple[Array, "Meter"]:
         """The blend at one batch of points."""
         values, moduli = blend.sample(t, seed, valid)

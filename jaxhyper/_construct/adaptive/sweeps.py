@@ -5,6 +5,7 @@ through their own anchors, and so can miss what couples distant variables. A tes
 points of the whole domain therefore decides, and its worst points lead the next sweeps.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ from jaxhyper._construct.adaptive.skeleton import (
     conclude,
 )
 from jaxhyper._construct.derivatives import Blend
+from jaxhyper._construct.sampling import in_batches
 from jaxhyper._construct.tolerance import DEFAULT_RTOL
 from jaxhyper.linalg._cross import largest
 
@@ -45,8 +47,8 @@ TIGHTENING = 0.4
 PATIENCE = 3
 # Sweeps between two tests, should a rank stay cramped.
 MAX_SWEEPS = 8
-# Coefficients that are evaluated in one step.
-COEFFICIENTS_PER_STEP = 24
+# The most values of basis functions that a test holds at once.
+EVALUATION_BUDGET = 2**20
 
 
 class State(NamedTuple):
@@ -121,7 +123,9 @@ def _test(sampler: CoreSampler, tolerance: Tolerance, state: State) -> State:
         return jax.tree.map(lambda a, b: jnp.where(meter.is_finite, a, b), after, meter), values
 
     meter, exact = jax.lax.scan(sample, train.meter, t.reshape(-1, BATCH, sampler.ndim))
-    errors = (exact.ravel() - _evaluate(sampler, train, t)).reshape(NUM_LEADS, -1)
+    batch_size = BATCH if NUM_TESTS * ladder.size > EVALUATION_BUDGET else None
+    approximate = in_batches(functools.partial(_evaluate, sampler, train), batch_size, t)
+    errors = (exact.ravel() - approximate).reshape(NUM_LEADS, -1)
     worst, sizes = jax.vmap(largest)(errors)
     leads, residual = (
         t.reshape(NUM_LEADS, -1, sampler.ndim)[np.arange(NUM_LEADS), worst],
@@ -208,7 +212,7 @@ def _finish(sampler: CoreSampler, tolerance: Tolerance, state: State) -> Skeleto
         basis, is_last = ladder.bases[axis], axis == sampler.ndim - 1
         shape = (
             capacity if axis else 1,
-            basis.size(ladder.max_degrees[axis]),
+            ladder.max_sizes[axis],
             1 if is_last else capacity,
         )
         used = (ranks[axis], basis.size(degrees[axis]), ranks[axis + 1])
@@ -218,7 +222,7 @@ def _finish(sampler: CoreSampler, tolerance: Tolerance, state: State) -> Skeleto
         part = jnp.where(
             before & along & after, train.cores[axis, : shape[0], : shape[1], : shape[2]], 0
         )
-        return part[..., 0] if is_last else part
+        return (part[..., 0] if is_last else part) + meter.taint
 
     return Skeleton(
         cores=tuple(core(axis) for axis in range(sampler.ndim)),
