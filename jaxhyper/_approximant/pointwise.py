@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxhyper._approximant import extent
 from jaxhyper._approximant.points import place, spoil
-from jaxhyper._arrays import bucket, einsum, real_dtype
+from jaxhyper._arrays import bucket, einsum, matmul, real_dtype
 from jaxhyper._basis import Basis
 from jaxhyper._basis.oversampled import look_up, tabulate
 
@@ -210,7 +210,7 @@ def _contract(plan: Plan, series: Operands, *t: Array) -> Array:
     for axis, basis in enumerate(plan.bases):
         if axis >= len(series.cores):
             rows = _rows(plan, basis, t[axis], series.cores[0], axis + 1)
-            values = einsum("pi,pi...->p...", rows, values)
+            values = _sum_products(rows, values)
             continue
         core = series.cores[axis]
         if series.tables[axis]:
@@ -218,8 +218,16 @@ def _contract(plan: Plan, series: Operands, *t: Array) -> Array:
             slices = slices.reshape(len(slices), len(core), *core.shape[2:])
         else:
             slices = einsum("pi,ai...->pa...", _rows(plan, basis, t[axis], core, 1), core)
-        values = einsum("pa,pa...->p...", values, slices) if axis else slices[:, 0]
+        values = _sum_products(values, slices) if axis else slices[:, 0]
     return values
+
+
+def _sum_products(left: Array, right: Array) -> Array:
+    """At each point, the vector `(n, a)` times the array `(n, a, ...)`."""
+    if right.ndim > 2:
+        return einsum("pa,pa...->p...", left, right)
+    # XLA's kernel for a plain sum would have every tap of a table stored, at five times the cost.
+    return matmul(left * right, jnp.ones(right.shape[1], right.dtype))
 
 
 def _rows(plan: Plan, basis: Basis, t: Array, core: Array, axis: int) -> Array:

@@ -5,6 +5,7 @@ value anywhere, but damps each frequency by a known factor. The table is divided
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ SHAPE = 0.8
 FIT_POINTS = 200
 # Frequencies below this, in radians a cell, count most in the fit, since they hold most of a series.
 LOW_FREQUENCY = 0.05
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def _taps(array: Array) -> int:
@@ -77,8 +79,6 @@ def look_up(basis: Basis, table: Array, t: Array) -> Array:
     weights = functools.reduce(lambda sum_, c: sum_ * z + c[:, None], polynomials.T[::-1], 0 * z)
     first = jnp.clip(cell.astype(jnp.int32) + cells // 2, 0, cells)
     weights, first = jax.lax.optimization_barrier((weights, first))
-    window = jax.vmap(
-        lambda row: jax.lax.dynamic_slice_in_dim(table, row, taps, allow_negative_indices=False)
-    )(first)
-    terms = (weights[j, :, None] * window[:, j] for j in range(taps))
-    return jax.lax.optimization_barrier(functools.reduce(jnp.add, terms))
+    # One gather for each tap fuses with the sum. A gather of whole windows is stored first.
+    rows = (table[j : j + cells + 1].at[first].get(**IN_BOUNDS) for j in range(taps))
+    return functools.reduce(jnp.add, (weights[j, :, None] * row for j, row in enumerate(rows)))
