@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import matmul, scale_rows
+from jaxhyper._arrays import scale_rows
 from jaxhyper._basis.base import Basis
+from jaxhyper._compact import get, reduce_together
 
 # Sizes of the coarsest circle. One of them doubles to within 20% of any limit, with fast FFTs.
 FIRST_CIRCLES = (32, 36, 40, 48, 56)
@@ -67,7 +68,7 @@ class Rung:
         """The coefficients from values at the nodes. Values past the level's count are ignored."""
         # Zeros between the nodes of a coarse grid only repeat its spectrum, so one FFT serves all.
         node_at = _nest(self.basis, self.first, self.top_level)[2]
-        stride, degree = 1 << (self.top_level - level), (self.first << level) // 2
+        stride, degree = 1 << (self.top_level - level), self.first // 2 << level
         in_use = (jnp.arange(len(node_at), dtype=jnp.int32) & (stride - 1)) == 0
         in_use = in_use.reshape(-1, *(1,) * (values.ndim - 1))
         series = self.basis.from_circle(jnp.where(in_use, values[node_at], 0), self.size)
@@ -75,22 +76,22 @@ class Rung:
         last = jnp.where(stride > 1, stride / 2, 1)
         return scale_rows(jnp.where(degrees == degree, last, stride * (degrees < degree)), series)
 
-    def judge(self, level: Array, series: Array, at_probes: Array, probed: Array) -> Resolution:
-        """Measure a series against its line's values `probed`, at points off the grid.
-
-        `at_probes` holds the basis functions at those points.
-        """
-        degrees, degree = self._degrees(), (self.first << level) // 2
+    def judge(self, level: Array, series: Array, misfits: Array) -> Resolution:
+        """Measure a series, given its differences from its line at probes off the grid."""
+        degrees, degree, add = self._degrees(), self.first // 2 << level, jax.lax.add
         # The last eighth of the coefficients, the last quarter, and the quarter before that.
-        starts, ends = np.array([[7], [6], [4]], np.int32), np.array([[9], [9], [6]], np.int32)
-        bands = (8 * degrees >= starts * degree) & (8 * degrees < ends * degree)
-        tail, late, earlier = jnp.where(bands, jnp.abs(series), 0).sum(axis=1)
-        misfits = jnp.abs(matmul(at_probes[:, : self.size], series) - probed)
+        moduli = jnp.abs(series)
+        bands = (
+            jnp.where((8 * degrees >= start * degree) & (8 * degrees < end * degree), moduli, 0)
+            for start, end in ((7, 9), (6, 9), (4, 6))
+        )
+        tail, late, earlier = reduce_together(*((add, band) for band in bands))
+        worst, total = reduce_together((jax.lax.max, jnp.abs(misfits)), (add, jnp.abs(misfits)))
         # The probes catch aliasing, and the tail catches an error between the probes. An error
         # spreads like 1/distance, so the probes also bound how large a hidden one can be.
-        hidden = misfits.max() * jnp.maximum(6 * degree / len(probed), 1).astype(tail.dtype)
-        error = jnp.maximum(misfits.max(), jnp.minimum(tail, hidden))
-        return Resolution(error, misfits.mean(), earlier <= 2 * late)
+        hidden = worst * jnp.maximum(6 * degree / len(misfits), 1).astype(tail.dtype)
+        error = jnp.maximum(worst, jnp.minimum(tail, hidden))
+        return Resolution(error, total / len(misfits), earlier <= 2 * late)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -186,6 +187,10 @@ class Ladder:
         sizes: Any = np.arange(1, self.size + 1, dtype=np.int32)
         return np.stack([basis.degree(sizes) for basis in self.bases])
 
+    def degree(self, level: Array) -> Array:
+        """The degree that the grid of a level fixes."""
+        return self.first // 2 << level
+
     def on_rung(self, axis: Array | int, level: Array, function: Callable[[Rung], Any]) -> Any:
         """Call `function` with the smallest rung that holds this level of this axis."""
         rungs = [r for r in self._rungs if not isinstance(axis, int) or r.basis == self.bases[axis]]
@@ -195,5 +200,6 @@ class Ladder:
             return next(fitting, 0)
 
         levels = range(self.top_levels.max() + 1)
-        table = jnp.array([[choice(b, level) for level in levels] for b in self.bases], jnp.int32)
-        return jax.lax.switch(table[axis, level], [functools.partial(function, r) for r in rungs])
+        table = np.array([[choice(b, level) for level in levels] for b in self.bases], np.int32)
+        branches = [functools.partial(function, rung) for rung in rungs]
+        return jax.lax.switch(get(table, axis, level), branches)

@@ -191,22 +191,10 @@ def _sample_dtype(value: np.dtype, domain: np.dtype) -> np.dtype:
 
 
 class Fault(NamedTuple):
-    """The first point, in reference coordinates, where f was not finite."""
+    """A point, in reference coordinates, where f was not finite."""
 
     found: Array
     point: Array
-
-    @staticmethod
-    def none(target: Target) -> "Fault":
-        """No fault so far."""
-        return Fault(jnp.zeros((), bool), jnp.zeros(len(target.domain), target.domain.dtype))
-
-    def after(self, t: Array, values: Array) -> "Fault":
-        """This fault, or else the first among the `values` sampled at the rows of `t`."""
-        finite = jnp.isfinite(values).reshape(len(t), -1).all(axis=1)
-        first = jnp.where(finite, len(t), jnp.arange(len(t))).min()
-        point = t[jnp.minimum(first, len(t) - 1)].astype(self.point.dtype)
-        return Fault(self.found | (first < len(t)), jnp.where(self.found, self.point, point))
 
 
 def raise_faults(target: Target, fault: Fault) -> None:

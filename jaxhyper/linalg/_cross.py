@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._arrays import fit_shape, real_dtype, round_up
+from jaxhyper._compact import get, largest, put, steps_for, window
 
 # The columns and rows updated in one step. Only tiles in use are touched, so padding costs little.
 TILE = (16, 384)
@@ -33,19 +34,10 @@ class Cross(NamedTuple):
     error: Array  #: the largest entry of A − left @ right
 
 
-def largest(vector: Array) -> tuple[Array, Array]:
-    """The index and modulus of the largest entry."""
-    # On CPUs two plain reductions are several times as fast as one `argmax`.
-    moduli = jnp.abs(vector)
-    size = moduli.max()
-    places = jnp.where(moduli == size, jnp.arange(len(vector), dtype=jnp.int32), len(vector) - 1)
-    return places.min(), size
-
-
 def find_pivot(residual: Array) -> Pivot:
     """The largest entry of a matrix."""
     row, size = largest(jnp.abs(residual).max(axis=1))
-    return Pivot(row, largest(residual[row])[0], size)
+    return Pivot(row, largest(get(residual, row))[0], size)
 
 
 def eliminate(residual: Array, left: Array, right: Array) -> tuple[Array, Pivot]:
@@ -98,40 +90,36 @@ def reduce(
     """
     shape = (min(TILE[0], work.shape[0]), min(TILE[1], work.shape[1]))
     num_rows, num_columns = (jnp.asarray(count, jnp.int32) for count in in_use)
-    across, down = -(-num_columns // shape[0]), -(-num_rows // shape[1])
+    across, down = steps_for(num_columns, shape[0]), steps_for(num_rows, shape[1])
     columns, zero = jnp.arange(work.shape[0]), jnp.int32(0)
 
     def corner(tile: Array) -> tuple[Array, Array]:
-        return jnp.int32(tile % across * shape[0]), jnp.int32(tile // across * shape[1])
+        return jax.lax.rem(tile, across) * shape[0], jax.lax.div(tile, across) * shape[1]
 
     def candidates(work: Array, is_free: Array, tile: Array) -> Array:
         left, top = corner(tile)
-        is_open = jax.lax.dynamic_slice_in_dim(is_free, left, shape[0])[:, None]
+        is_open = window(is_free, shape[:1], left)[:, None]
         is_open &= top + jnp.arange(shape[1]) < num_rows
-        return jnp.where(is_open, jnp.abs(jax.lax.dynamic_slice(work, (left, top), shape)), 0)
+        return jnp.where(is_open, jnp.abs(window(work, shape, left, top)), 0)
 
     def step(state: _State) -> _State:
         # The first step, at k = -1, changes nothing and only finds a pivot.
         done, pivot, k = state.reduction, state.pivot, state.reduction.rank
         is_pivot = (columns == pivot.column) & (k >= 0)
-        is_free, row = state.is_free & ~is_pivot, done.work[:, pivot.row]
+        is_free = state.is_free & ~is_pivot
+        row = window(done.work, (len(done.work), 1), 0, pivot.row)[:, 0]
         factors = jnp.where((k >= 0) & (is_free | interpolate), row, 0)
-        multipliers = done.work[pivot.column] / jnp.where(k < 0, 1, row[pivot.column])
+        multipliers = get(done.work, pivot.column) / jnp.where(k < 0, 1, get(row, pivot.column))
         # An exact 1 clears the pivot's row, so that it is never taken twice.
         multipliers = jnp.where(jnp.arange(len(multipliers)) == pivot.row, 1, multipliers)
 
         def update(tile: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (work, sizes), (left, top) = carry, corner(tile)
-            factor, keep = (
-                jax.lax.dynamic_slice_in_dim(a, left, shape[0])[:, None]
-                for a in (factors, is_pivot)
-            )
-            multiplier = jax.lax.dynamic_slice_in_dim(multipliers, top, shape[1])
-            part = jax.lax.dynamic_slice(work, (left, top), shape) - factor * multiplier
-            work = jax.lax.dynamic_update_slice(
-                work, jnp.where(keep, multiplier, part), (left, top)
-            )
-            return work, sizes.at[tile].set(candidates(work, is_free, tile).max())
+            factor, keep = (window(a, shape[:1], left)[:, None] for a in (factors, is_pivot))
+            multiplier = window(multipliers, shape[1:], top)
+            part = window(work, shape, left, top) - factor * multiplier
+            work = put(work, jnp.where(keep, multiplier, part), left, top)
+            return work, put(sizes, candidates(work, is_free, tile).max(), tile)
 
         sizes = jnp.zeros(work.size // (shape[0] * shape[1]), pivot.size.dtype)
         reduced, sizes = jax.lax.fori_loop(zero, across * down, update, (done.work, sizes))
@@ -140,9 +128,9 @@ def reduce(
         slot = jnp.maximum(k, 0)
         done = Reduction(
             reduced,
-            done.right.at[slot].set(jnp.where(state.is_free & (k >= 0), row, 0)),
-            done.rows.at[slot].set(pivot.row),
-            done.columns.at[slot].set(pivot.column),
+            put(done.right, jnp.where(state.is_free & (k >= 0), row, 0), slot),
+            put(done.rows, pivot.row, slot),
+            put(done.columns, pivot.column, slot),
             k + 1,
             found.size,
         )

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import fit_shape, real_dtype, round_up
+from jaxhyper._arrays import fit_shape, matmul, real_dtype, round_up
 from jaxhyper._basis.ladder import Resolution, Rung
+from jaxhyper._compact import IN_RANGE, divide, get, put, steps_for, take, window
 from jaxhyper._construct import scramble
 from jaxhyper._construct.adaptive.skeleton import (
     LINE_SHARE,
@@ -105,7 +106,7 @@ class CoreSampler:
             is_cramped=jnp.zeros(ndim, bool),
             is_full=jnp.zeros(ndim, bool),
             num_blocks=jnp.int32(0),
-            meter=Meter.start(self.blend, BATCH),
+            meter=Meter.start(self.blend),
         )
 
     def update(self, train: Train, goal: Goal, side: Array, axis: Array) -> Train:
@@ -121,7 +122,7 @@ class CoreSampler:
         threshold = jnp.maximum(PIVOT_SHARE * goal.aim / np.sqrt(self.ndim), train.floors.max())
         done = reduce(
             train.work,
-            (train.ranks[side, axis + side] * length, num_columns),
+            (get(train.ranks, side, axis + side) * length, num_columns),
             self.plan.max_rank,
             # One pivot is always taken: f may be far larger where the sweep has not yet been.
             lambda rank, size: ((size > threshold) | (rank == 0)) & ~is_last,
@@ -135,29 +136,30 @@ class CoreSampler:
         anchors = self._row_points(train, goal, side, axis, done.rows)
         train = train._replace(
             work=done.work,
-            anchors=train.anchors.at[side, far].set(anchors),
-            ranks=train.ranks.at[side, far].set(rank),
-            is_cramped=train.is_cramped.at[axis].set(is_cramped),
-            is_full=train.is_full.at[axis].set(is_full),
+            anchors=put(train.anchors, anchors, side, far),
+            ranks=put(train.ranks, rank, side, far),
+            is_cramped=put(train.is_cramped, is_cramped, axis),
+            is_full=put(train.is_full, is_full, axis),
         )
         return self._store_core(train, axis, done.columns, jnp.where(side == 0, rank, 0))
 
     def _line_length(self, train: Train, axis: Array) -> Array:
-        return NUM_LEADS + jnp.asarray(self.plan.ladder.counts)[axis, train.levels[axis]]
+        return NUM_LEADS + get(self.plan.ladder.counts, axis, get(train.levels, axis))
 
     def _columns(
         self, train: Train, goal: Goal, side: Array, far: Array, is_last: Array
     ) -> tuple[Array, Array, Array]:
         """The points and the seeds of a block's columns, and their number."""
-        index, known = jnp.arange(len(train.work), dtype=jnp.int32), train.ranks[1 - side, far]
+        index, known = jnp.arange(len(train.work), dtype=jnp.int32), get(train.ranks, 1 - side, far)
         # With its derivatives f has a higher rank than any one seed shows, so anchors may repeat.
-        wanted = jnp.maximum(known, jnp.where(side == 0, train.ranks[0, far], 0))
-        count = jnp.minimum(wanted + jnp.maximum(MIN_EXTRA, wanted // 2), len(index))
-        anchors = train.anchors[1 - side, far, (index - NUM_LEADS) % jnp.maximum(known, 1)]
+        wanted = jnp.maximum(known, jnp.where(side == 0, get(train.ranks, 0, far), 0))
+        count = jnp.minimum(wanted + jnp.maximum(MIN_EXTRA, wanted >> 1), len(index))
+        order = jnp.maximum(index - NUM_LEADS, 0)
+        anchors = take(get(train.anchors, 1 - side, far), jax.lax.rem(order, jnp.maximum(known, 1)))
         extra = scramble.spread_to_ends(train.num_blocks, 1, anchors.shape, self.real)
         is_anchor = (index < NUM_LEADS + wanted) & (known > 0)
         points = jnp.where(is_anchor[:, None], anchors, extra)
-        points = jnp.where((index < NUM_LEADS)[:, None], goal.leads[index % NUM_LEADS], points)
+        points = jnp.where((index < NUM_LEADS)[:, None], fit_shape(goal.leads, [len(index)]), points)
         # No pivot of a core is fitted to the goal's seed, so that a test with it speaks for all.
         is_fresh = (side == 0) & ~is_last
         seeds = jnp.where(is_fresh, -2 - train.num_blocks * len(index) - index, goal.seed)
@@ -165,10 +167,10 @@ class CoreSampler:
 
     def _row_points(self, train: Train, goal: Goal, side: Array, axis: Array, rows: Array) -> Array:
         """The points of some rows of a block, with any value past the axis."""
-        anchor, place = jnp.divmod(rows, self._line_length(train, axis))
-        nodes = jnp.asarray(self.plan.ladder.nodes, self.real)
-        along = jnp.concatenate([goal.leads[:, axis], nodes[axis]])[place]
-        anchors = train.anchors[side, axis + side, anchor]
+        anchor, place = divide(rows, self._line_length(train, axis))
+        points = jnp.concatenate([goal.leads.T, self.plan.ladder.nodes.astype(self.real)], axis=1)
+        along = take(get(points, axis), place)
+        anchors = take(get(train.anchors, side, axis + side), anchor)
         return jnp.where(jnp.arange(self.ndim) == axis, along[:, None], anchors)
 
     def _sample_resolved(
@@ -179,21 +181,22 @@ class CoreSampler:
 
         def attempt(carry: tuple[Train, Array]) -> tuple[Train, Array]:
             train, line = self._sample_block(carry[0], goal, side, axis, *columns)
-            level = train.levels[axis]
+            level = get(train.levels, axis)
 
             def measure(rung: Rung) -> tuple[Array, Resolution]:
                 series = rung.transform(level, line[NUM_LEADS:])
-                resolution = rung.judge(level, series, goal.at_probes[axis], line[:NUM_LEADS])
+                fitted = matmul(get(goal.at_probes, axis)[:, : rung.size], series)
+                resolution = rung.judge(level, series, fitted - line[:NUM_LEADS])
                 return fit_shape(jnp.abs(series), [ladder.size]), resolution
 
             envelope, resolution = ladder.on_rung(axis, level, measure)
             refine = needs_finer_grid(resolution, share * goal.aim, share * goal.limit)
-            refine &= (level < jnp.asarray(ladder.top_levels)[axis]) & train.meter.is_finite
+            refine &= (level < get(ladder.top_levels, axis)) & train.meter.is_finite
             train = train._replace(
-                levels=train.levels.at[axis].add(refine),
-                envelopes=train.envelopes.at[axis].set(envelope),
-                errors=train.errors.at[axis].set(resolution.error),
-                floors=train.floors.at[axis].set(noise_floor(resolution, share * goal.aim)),
+                levels=put(train.levels, level + refine, axis),
+                envelopes=put(train.envelopes, envelope, axis),
+                errors=put(train.errors, resolution.error, axis),
+                floors=put(train.floors, noise_floor(resolution, share * goal.aim), axis),
                 num_blocks=train.num_blocks + 1,
             )
             return train, refine
@@ -211,7 +214,7 @@ class CoreSampler:
         num_columns: Array,
     ) -> tuple[Train, Array]:
         """Fill the block, and return a random sum of its lines to stand for them all."""
-        length, num_anchors = self._line_length(train, axis), train.ranks[side, axis + side]
+        length, num_anchors = self._line_length(train, axis), get(train.ranks, side, axis + side)
         is_near = (jnp.arange(self.ndim) - axis) * (1 - 2 * side) <= 0
         signs = scramble.weights(
             train.num_blocks, 2, (len(points) + self.plan.max_rank,), self.real
@@ -228,20 +231,20 @@ class CoreSampler:
             def sample_column(carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 j, work, total, meter = carry
                 values, meter = meter.sample(
-                    self.blend, jnp.where(is_near, near, points[j]), seeds[j], valid
+                    self.blend, jnp.where(is_near, near, get(points, j)), get(seeds, j), valid
                 )
-                work = jax.lax.dynamic_update_slice(work, values[None], (j, top))
-                return j + 1, work, total + signs[j] * values, meter
+                return j + 1, put(work, values, j, top), total + get(signs, j) * values, meter
 
             start = (jnp.int32(0), carry[0], jnp.zeros(BATCH, line.dtype), carry[2])
             _, work, total, meter = jax.lax.while_loop(
                 lambda c: (c[0] < num_columns) & c[3].is_finite, sample_column, start
             )
-            total = jnp.where(valid, total * signs[len(points) + rows // length], 0)
-            return work, carry[1].at[rows % length].add(total), meter
+            anchor, place = divide(jnp.where(valid, rows, 0), length)
+            total = jnp.where(valid, total * take(signs, len(points) + anchor), 0)
+            return work, carry[1].at[place].add(total, **IN_RANGE), meter
 
         line = jnp.zeros(NUM_LEADS + self.plan.ladder.num_nodes, train.work.dtype)
-        num_batches = -(-num_anchors * length // BATCH)
+        num_batches = steps_for(num_anchors * length, BATCH)
         work, line, meter = jax.lax.fori_loop(
             0, num_batches, sample_rows, (train.work, line, train.meter)
         )
@@ -251,26 +254,24 @@ class CoreSampler:
 
     def _store_core(self, train: Train, axis: Array, columns: Array, rank: Array) -> Train:
         """Transform the first `rank` of the reduced block's `columns` into the axis's core."""
-        ladder, length, level = self.plan.ladder, self._line_length(train, axis), train.levels[axis]
+        ladder, length, level = self.plan.ladder, self._line_length(train, axis), get(train.levels, axis)
         width = min(COLUMNS_PER_STEP, self.plan.max_rank)
-        num_steps = -(-rank // width)
+        num_steps = steps_for(rank, width)
 
         def store(step: Array, cores: Array) -> Array:
-            anchor, left = jnp.divmod(jnp.int32(step), num_steps)
+            anchor, left = divide(step, num_steps)
             left = jnp.minimum(left * width, self.plan.max_rank - width)
-            chosen = jax.lax.dynamic_slice_in_dim(columns, left, width)
+            chosen = window(columns, (width,), left)
 
             def transform(rung: Rung) -> Array:
                 rows = anchor * length + NUM_LEADS + jnp.arange(rung.num_nodes)
-                series = rung.transform(level, train.work[chosen, rows[:, None]])
+                series = rung.transform(level, take(train.work, chosen, jnp.minimum(rows, train.work.shape[1] - 1)[:, None]))
                 return fit_shape(
                     jnp.where(left + jnp.arange(width) < rank, series, 0), [ladder.size]
                 )
 
             series = ladder.on_rung(axis, level, transform)
-            return jax.lax.dynamic_update_slice(
-                cores, series[None, None], (axis, anchor, jnp.int32(0), left)
-            )
+            return put(cores, series, axis, anchor, 0, left)
 
-        cores = jax.lax.fori_loop(0, train.ranks[0, axis] * num_steps, store, train.cores)
+        cores = jax.lax.fori_loop(0, get(train.ranks, 0, axis) * num_steps, store, train.cores)
         return train._replace(cores=cores)

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import fit_shape, real_dtype, round_up
+from jaxhyper._arrays import fit_shape, matmul, real_dtype, round_up
 from jaxhyper._basis.ladder import Ladder, Resolution, Rung
+from jaxhyper._compact import get, largest, put, steps_for, window
 from jaxhyper._construct.adaptive.skeleton import (
     LINE_SHARE,
     Meter,
@@ -25,7 +26,6 @@ from jaxhyper._construct.adaptive.skeleton import (
     noise_floor,
 )
 from jaxhyper._construct.derivatives import Blend
-from jaxhyper.linalg._cross import largest
 
 # Points per call of f. The probes and the first two nodes fill one batch.
 BATCH = 96
@@ -112,7 +112,7 @@ class LineSampler:
             envelopes=jnp.zeros((2, size), real),
             errors=jnp.zeros(2, real),
             floors=jnp.zeros(2, real),
-            meter=Meter.start(self.blend, BATCH),
+            meter=Meter.start(self.blend),
         )
 
     def sample(
@@ -131,15 +131,11 @@ class LineSampler:
 
         def step(carry: tuple[Array, Array, Meter]) -> tuple[Array, Array, Meter]:
             values, start, meter = carry
-            moving = jax.lax.dynamic_slice_in_dim(along, start, BATCH)
+            moving = window(along, (BATCH,), start)
             t = jnp.where(jnp.arange(2) == axis, moving[:, None], across)
-            seeds = jax.lax.dynamic_slice_in_dim(seed, start, BATCH) if jnp.ndim(seed) else seed
+            seeds = window(seed, (BATCH,), start) if jnp.ndim(seed) else seed
             batch, meter = meter.sample(self.blend, t, seeds, start + jnp.arange(BATCH) < span[1])
-            return (
-                jax.lax.dynamic_update_slice_in_dim(values, batch, start, 0),
-                start + BATCH,
-                meter,
-            )
+            return put(values, batch, start), start + BATCH, meter
 
         start = (jnp.zeros(len(along), self.blend.target.dtype), jnp.int32(span[0]), meter)
         values, end, meter = jax.lax.while_loop(
@@ -156,7 +152,7 @@ class LineSampler:
             lines, series, resolution, peak = self._extend(lines, axis, current)
             aim = LINE_SHARE * self.tolerance.aim(lines.meter.scale) / 2
             limit = LINE_SHARE * self.tolerance.limit(lines.meter.scale) / 2
-            has_room = lines.levels[axis] < jnp.asarray(self.ladder.top_levels)[axis]
+            has_room = get(lines.levels, axis) < get(self.ladder.top_levels, axis)
             refine = needs_finer_grid(resolution, aim, limit) & has_room
             is_axis = jnp.arange(2) == axis
 
@@ -181,50 +177,55 @@ class LineSampler:
 
     def _extend(self, lines: Lines, axis: Array, k: Array) -> tuple[Lines, Array, Resolution, Peak]:
         """Bring line k up to its axis's grid, and measure it there."""
-        points, level, start = jnp.asarray(self.points), lines.levels[axis], lines.filled[axis, k]
-        count = NUM_PROBES + jnp.asarray(self.ladder.counts)[axis, level]
-        across, seed = points[1 - axis, lines.crossing[axis, k]], lines.seeds[axis, k]
-        fresh, end, meter = self.sample(
-            lines.meter, axis, points[axis], across, seed, (start, count)
-        )
+        level, start = get(lines.levels, axis), get(lines.filled, axis, k)
+        count = NUM_PROBES + get(self.ladder.counts, axis, level)
+        along, seed = get(self.points, axis), get(lines.seeds, axis, k)
+        across = get(self.points, 1 - axis, get(lines.crossing, axis, k))
+        fresh, end, meter = self.sample(lines.meter, axis, along, across, seed, (start, count))
 
         def measure(rung: Rung) -> tuple[Array, Array, Resolution, Peak]:
             length = NUM_PROBES + rung.num_nodes + BATCH
             places = jnp.arange(length, dtype=jnp.int32)
             residual = self._subtract_earlier(lines, axis, k, fresh[:length])
-            line = jnp.where(places < start, lines.values[axis, k, :length], residual)
+            line = jnp.where(places < start, window(lines.values, (1, 1, length), axis, k)[0, 0], residual)
             series = rung.transform(level, line[NUM_PROBES:])
-            at_probes = jnp.asarray(_basis_at_probes(rung, self.points.dtype))[axis]
+            # Indexing by the axis would copy a whole matrix.
+            matrices = _basis_at_probes(rung, self.points.dtype)
+            fitted = jax.lax.switch(axis, [functools.partial(matmul, m) for m in matrices], series)
             return (
                 fit_shape(line, [len(fresh)]),
                 fit_shape(series, [self.ladder.size]),
-                rung.judge(level, series, at_probes, line[:NUM_PROBES]),
+                rung.judge(level, series, fitted - line[:NUM_PROBES]),
                 Peak(*largest(jnp.where(places < count, line, 0))),
             )
 
         line, series, resolution, peak = self.ladder.on_rung(axis, level, measure)
         lines = lines._replace(
-            values=lines.values.at[axis, k].set(line),
+            values=put(lines.values, line, axis, k),
             series=tuple(
-                each.at[k].set(jnp.where(axis == own, series[: each.shape[1]], each[k]))
+                put(each, jnp.where(axis == own, series[: each.shape[1]], get(each, k)), k)
                 for own, each in enumerate(lines.series)
             ),
-            filled=lines.filled.at[axis, k].set(end),
+            filled=put(lines.filled, end, axis, k),
             meter=meter,
         )
         return lines, series, resolution, peak
 
     def _subtract_earlier(self, lines: Lines, axis: Array, k: Array, line: Array) -> Array:
         def step(block: Array, line: Array) -> Array:
-            for term in block * TERMS_PER_STEP + np.arange(TERMS_PER_STEP, dtype=np.int32):
-                line -= lines.weights[axis, k, term] * lines.values[axis, term, : len(line)]
+            first = block * TERMS_PER_STEP
+            weights = window(lines.weights, (1, 1, TERMS_PER_STEP), axis, k, first)[0, 0]
+            for term in range(TERMS_PER_STEP):
+                earlier = window(lines.values, (1, 1, len(line)), axis, first + term)[0, 0]
+                line -= weights[term] * earlier
             return line
 
-        return jax.lax.fori_loop(jnp.int32(0), -(-k // TERMS_PER_STEP), step, line)
+        return jax.lax.fori_loop(jnp.int32(0), steps_for(k, TERMS_PER_STEP), step, line)
 
 
 @functools.lru_cache(maxsize=16)
 def _basis_at_probes(rung: Rung, dtype: np.dtype) -> np.ndarray:
-    with jax.ensure_compile_time_eval():
-        probes = jnp.asarray([_probes(0), _probes(1)], dtype)
-        return np.asarray(rung.basis.vandermonde(probes, rung.size))
+    probes = np.array([_probes(0), _probes(1)], dtype).astype(float)
+    angles = np.pi * probes if rung.basis.periodic else np.arccos(probes)
+    frequencies, phases = rung.basis.waves(rung.size)
+    return np.cos(angles[..., None] * frequencies - phases).astype(dtype)

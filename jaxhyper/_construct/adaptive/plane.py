@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxhyper._arrays import fit_shape, matmul, round_up
+from jaxhyper._compact import divide, get, put, steps_for, take, window
 from jaxhyper._construct.adaptive.lines import BATCH, NUM_PROBES, Lines, LineSampler
 from jaxhyper._construct.adaptive.skeleton import (
     CHOP_SHARE,
@@ -96,7 +97,7 @@ def search(plan: Plan, blend: Blend, tolerance: Tolerance) -> Skeleton:
 
     def unfinished(state: State) -> Array:
         # A block has too few columns for every gap between more than BATCH pivots.
-        return (state.num_clean <= state.rank // BATCH) & state.lines.meter.is_finite
+        return (state.num_clean <= divide(state.rank, BATCH)[0]) & state.lines.meter.is_finite
 
     zero, lines = jnp.int32(0), sampler.empty()
     pivots = jnp.ones(sampler.capacity, blend.target.dtype)
@@ -125,22 +126,19 @@ def _choose_block(sampler: LineSampler, state: State) -> tuple[Array, Array]:
     first = np.minimum(steps, first_counts[:, None] - 1).astype(np.int32)
 
     num_columns = jnp.clip(state.rank + 1, MIN_TEST_COLUMNS, BATCH)
-    places = jnp.asarray(sampler.places)
+    axes = np.arange(2)[:, None]
     ends = ladder.places.max(axis=1, keepdims=True) + 1.0
-    chosen = jnp.take_along_axis(places, lines.crossing[::-1], axis=1, mode="promise_in_bounds")
+    chosen = take(sampler.places, axes, lines.crossing[::-1])
     chosen = jnp.where(jnp.arange(sampler.capacity) < state.rank, chosen, ends)
     fences = jnp.concatenate([0 * ends, jnp.sort(chosen), ends], axis=1)
     shift = 0.25 + (state.num_blocks * GOLDEN_RATIO) % 0.5
     counts = jnp.stack([jnp.int32(len(steps)), num_columns])[:, None]
     ranks = (steps + shift) * (state.rank + 1) / counts
     gaps = jnp.minimum(ranks.astype(jnp.int32), state.rank)
-    lower, upper = (
-        jnp.take_along_axis(fences, gaps + side, axis=1, mode="promise_in_bounds")
-        for side in (0, 1)
-    )
+    lower, upper = take(fences, axes, gaps), take(fences, axes, gaps + 1)
     stride = (1 << (ladder.top_levels.max() - lines.levels))[:, None]
     nearest = jnp.round((lower + (ranks - gaps) * (upper - lower)) / stride).astype(jnp.int32)
-    later = jnp.asarray(ladder.node_at)[np.arange(2)[:, None], nearest * stride % ladder.circle]
+    later = take(ladder.node_at, axes, divide(nearest * stride, ladder.circle)[1])
     is_first = state.num_blocks == 0
     return (
         jnp.where(is_first, first, NUM_PROBES + later),
@@ -156,14 +154,13 @@ def _sample_block(sampler: LineSampler, state: State) -> tuple[Block, Meter]:
     seeds = 1 + state.num_blocks * width + jnp.arange(width, dtype=jnp.int32)
     # Each column of a blend has its own seed, so the stored rows do not hold its values.
     rows = jnp.concatenate([indices[0], lines.crossing[1]]) if is_mixed else indices[0]
-    along = points[0, fit_shape(rows, [round_up(len(rows), BATCH)])]
+    along = take(points, 0, fit_shape(rows, [round_up(len(rows), BATCH)]))
     span = (0, width + state.rank if is_mixed else width)
 
     def sample_column(j: Array, carry: tuple[Array, Meter]) -> tuple[Array, Meter]:
-        column, _, meter = sampler.sample(
-            carry[1], 0, along, points[1, indices[1, j]], seeds[j], span
-        )
-        return carry[0].at[j].set(column), meter
+        across = get(points, 1, get(indices, 1, j))
+        column, _, meter = sampler.sample(carry[1], 0, along, across, get(seeds, j), span)
+        return put(carry[0], column, j), meter
 
     empty = jnp.zeros((width, len(along)), lines.values.dtype)
     samples, meter = jax.lax.fori_loop(0, num_columns, sample_column, (empty, lines.meter))
@@ -171,14 +168,13 @@ def _sample_block(sampler: LineSampler, state: State) -> tuple[Block, Meter]:
         raw = samples[:, width : len(rows)].T
         row_values = solve_triangular(_triangle(state), raw, lower=True, unit_diagonal=True)
     else:
-        row_values = lines.values[1, :, indices[1]].T
+        row_values = take(lines.values, 1, slice(None), indices[1]).T
     in_use = (jnp.arange(sampler.capacity) < state.rank)[:, None] & (
         jnp.arange(width) < num_columns
     )
     row_values = jnp.where(in_use, row_values, 0)
-    residual = samples[:, :width] - matmul(
-        row_values.T, (lines.values[0, :, indices[0]] / state.pivots).T
-    )
+    columns = take(lines.values, 0, slice(None), indices[0]).T / state.pivots[:, None]
+    residual = samples[:, :width] - matmul(row_values.T, columns)
     return Block(indices, seeds, residual, row_values, num_columns, find_pivot(residual)), meter
 
 
@@ -189,8 +185,8 @@ def _add_pivot(sampler: LineSampler, state: State, block: Block) -> tuple[State,
     start = Rook(
         state.lines,
         zero,
-        jnp.full(2, block.indices[1, column]),
-        state.pivots[k],
+        jnp.full(2, get(block.indices, 1, column)),
+        get(state.pivots, k),
         zero,
         jnp.bool_(False),
     )
@@ -202,48 +198,51 @@ def _add_pivot(sampler: LineSampler, state: State, block: Block) -> tuple[State,
     lines, is_taken = rook.lines, rook.num_lines > 1
     if sampler.blend.is_mixed:
         points = jnp.asarray(sampler.points)
-        along, span = points[1, block.indices[1]], (0, block.num_columns)
+        along, span = take(points, 1, block.indices[1]), (0, block.num_columns)
         row, _, meter = sampler.sample(
-            lines.meter, 1, along, points[0, rook.place[0]], block.seeds, span
+            lines.meter, 1, along, get(points, 0, rook.place[0]), block.seeds, span
         )
         row, lines = (
-            row - matmul(lines.weights[1, k], block.row_values),
+            row - matmul(get(lines.weights, 1, k), block.row_values),
             lines._replace(meter=meter),
         )
     else:
-        row = lines.values[1, k, block.indices[1]]
+        row = take(lines.values, 1, k, block.indices[1])
     columns = jnp.arange(len(row))
     row = jnp.where(is_taken & (columns < block.num_columns), row, 0)
     pivot = jnp.where(is_taken, rook.pivot, 1)
     # A column that held no pivot after all owed its entry to rounding, and is not tried again.
     residual = jnp.where((~is_taken & (columns == column))[:, None], 0, block.residual)
-    residual, worst = eliminate(residual, row, lines.values[0, k, block.indices[0]] / pivot)
-    state = state._replace(lines=lines, pivots=state.pivots.at[k].set(pivot), rank=k + is_taken)
+    residual, worst = eliminate(residual, row, take(lines.values, 0, k, block.indices[0]) / pivot)
+    state = state._replace(lines=lines, pivots=put(state.pivots, pivot, k), rank=k + is_taken)
     sampler.plan.report(lines.meter, state.rank, lines.levels, worst.size)
     return state, block._replace(
-        residual=residual, row_values=block.row_values.at[k].set(row), worst=worst
+        residual=residual, row_values=put(block.row_values, row, k), worst=worst
     )
 
 
 def _move_rook(sampler: LineSampler, state: State, block: Block, rook: Rook) -> Rook:
     """Sample one line through the pivot, and move the pivot if that line has a far larger entry."""
     lines, axis, k, is_first = rook.lines, rook.axis, state.rank, rook.num_lines == 0
-    crossing = rook.place[1 - axis]
-    earlier = lines.values[1 - axis, :, crossing]
-    earlier = jnp.where(is_first, block.row_values[:, block.worst.row], earlier)
+    crossing, column = get(rook.place, 1 - axis), block.worst.row
+    earlier = jnp.where(
+        is_first,
+        window(block.row_values, (sampler.capacity, 1), 0, column).ravel(),
+        window(lines.values, (1, sampler.capacity, 1), 1 - axis, 0, crossing).ravel(),
+    )
     weights = jnp.where(jnp.arange(sampler.capacity) < k, earlier / state.pivots, 0)
     lines = lines._replace(
-        filled=lines.filled.at[axis, k].set(0),
-        crossing=lines.crossing.at[axis, k].set(crossing),
-        seeds=lines.seeds.at[axis, k].set(jnp.where(is_first, block.seeds[block.worst.row], 0)),
-        weights=lines.weights.at[axis, k].set(weights),
+        filled=put(lines.filled, 0, axis, k),
+        crossing=put(lines.crossing, crossing, axis, k),
+        seeds=put(lines.seeds, jnp.where(is_first, get(block.seeds, column), 0), axis, k),
+        weights=put(lines.weights, weights, axis, k),
     )
     lines, peak = sampler.resolve(lines, axis, k)
-    current = jnp.where(axis == 0, lines.values[0, k, rook.place[0]], rook.pivot)
+    current = jnp.where(axis == 0, get(lines.values, 0, k, rook.place[0]), rook.pivot)
     moves = is_first | (peak.size > ROOK_GAIN * jnp.abs(current))
-    place = rook.place.at[axis].set(jnp.where(moves, peak.place, rook.place[axis]))
+    place = jnp.where(moves & (np.arange(2) == axis), peak.place, rook.place)
     is_empty = is_first & (2 * peak.size <= _threshold(sampler, lines))
-    pivot = lines.values[0, k, place[0]]
+    pivot = get(lines.values, 0, k, place[0])
     return Rook(lines, 1 - axis, place, pivot, rook.num_lines + 1, ~moves | is_empty)
 
 
@@ -253,9 +252,9 @@ def _finish(sampler: LineSampler, state: State) -> Skeleton:
     degrees, dropped, is_noisy = chop(plan.ladder, lines.levels, lines.envelopes, budget)
     is_full = (state.rank == plan.max_rank) & (state.residual > _threshold(sampler, lines))
     outcome = Outcome(meter, lines.errors + dropped, is_noisy, state.residual, is_full)
-    status, error, fault = conclude(sampler.blend, sampler.tolerance, outcome)
+    status, error, fault = conclude(sampler.tolerance, outcome)
     columns, rows = (_factor(sampler, state, axis, degrees[axis]) for axis in (0, 1))
-    anchors = jnp.asarray(sampler.points)[0, lines.crossing[1, : plan.max_rank], None]
+    anchors = take(sampler.points, 0, lines.crossing[1, : plan.max_rank])[:, None]
     return Skeleton(
         (columns[None], rows),
         anchors,
@@ -275,20 +274,20 @@ def _factor(sampler: LineSampler, state: State, axis: int, degree: Array) -> Arr
     basis, series = sampler.ladder.bases[axis], state.lines.series[axis]
     (rank, size), meter = series.shape, state.lines.meter
     width, triangle = min(COPY_BLOCK, size), _triangle(state)[:rank, :rank]
-    written = basis.size((sampler.ladder.first << state.lines.levels[axis]) // 2)
+    written = basis.size(sampler.ladder.degree(state.lines.levels[axis]))
 
     def copy(step: Array, factor: Array) -> Array:
         start = jnp.minimum(step * width, size - width)
-        part = jax.lax.dynamic_slice_in_dim(factor if axis else series, start, width, 1)
+        part = window(factor if axis else series, (rank, width), 0, start)
         is_kept = start + jnp.arange(width) < basis.size(degree)
         part = jnp.where((jnp.arange(rank) < state.rank)[:, None] & is_kept, part, 0)
         if axis == 1:
-            return jax.lax.dynamic_update_slice_in_dim(factor, part, start, 1)
+            return put(factor, part, 0, start)
         part /= state.pivots[:rank, None]
         if sampler.blend.is_mixed:
             part = solve_triangular(triangle, part, trans="T", lower=True, unit_diagonal=True)
-        return jax.lax.dynamic_update_slice_in_dim(factor, part.T + meter.taint, start, 0)
+        return put(factor, part.T + meter.taint, start)
 
     # The rows are trimmed in place, and the columns are transposed into a new array.
     start = series if axis else jnp.full((size, rank), meter.taint, series.dtype)
-    return jax.lax.fori_loop(0, -(-jnp.minimum(written, size) // width), copy, start)
+    return jax.lax.fori_loop(0, steps_for(jnp.minimum(written, size), width), copy, start)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxhyper._arrays import real_dtype
 from jaxhyper._basis.ladder import Ladder, Resolution
+from jaxhyper._compact import get, largest, reduce_together
 from jaxhyper._construct.derivatives import Blend
 from jaxhyper._construct.info import Status
 from jaxhyper._construct.sampling import Fault
@@ -36,7 +37,7 @@ class Plan:
     def report(self, meter: "Meter", rank: Array, levels: Array, error: Array) -> None:
         """Show the progress of a search, if that was asked for."""
         if self.show is not None:
-            degrees = (self.ladder.first << levels) // 2
+            degrees = self.ladder.degree(levels)
             self.show(meter.num_samples, rank, degrees, meter.relative(error), False)
 
 
@@ -59,22 +60,19 @@ class Tolerance(NamedTuple):
 class Meter(NamedTuple):
     """Counts the samples and follows max |f|.
 
-    Every loop stops once a sample is not finite, so the last batch then holds that point.
+    Every loop stops once a sample is not finite, so `last_peak` is then that point.
     """
 
     scale: Array
     num_samples: Array
-    last_points: Array
-    last_moduli: Array
+    last_peak: Array  #: where |f| was largest in the last batch
 
     @staticmethod
-    def start(blend: Blend, batch: int) -> "Meter":
-        """A meter for batches of a fixed size."""
+    def start(blend: Blend) -> "Meter":
+        """No samples yet."""
         real, ndim = real_dtype(blend.target.dtype), len(blend.target.domain)
         scale = jnp.asarray(blend.assumed_scale, real)
-        return Meter(
-            scale, jnp.zeros((), int), jnp.zeros((batch, ndim), real), jnp.zeros(batch, real)
-        )
+        return Meter(scale, jnp.zeros((), int), jnp.zeros(ndim, real))
 
     @property
     def is_finite(self) -> Array:
@@ -90,8 +88,9 @@ class Meter(NamedTuple):
         """The blend at one batch of points."""
         values, moduli = blend.sample(t, seed, valid)
         # A reduction may lose a NaN on some backends, but never an infinity.
-        scale = jnp.maximum(self.scale, jnp.where(jnp.isnan(moduli), jnp.inf, moduli).max())
-        return values, Meter(scale, self.num_samples + blend.target.num_calls(valid), t, moduli)
+        place, size = largest(jnp.where(jnp.isnan(moduli), jnp.inf, moduli))
+        num_samples = self.num_samples + blend.target.num_calls(valid)
+        return values, Meter(jnp.maximum(self.scale, size), num_samples, get(t, place))
 
     def relative(self, error: Array) -> Array:
         """An error as a share of max |f|."""
@@ -143,24 +142,31 @@ def chop(ladder: Ladder, levels: Array, envelopes: Array, budget: Array) -> tupl
 
     `envelopes` holds the largest modulus of each coefficient over an axis's lines.
     """
-    degrees, grid = ladder.degrees, (ladder.first << levels)[:, None] // 2
+    degrees, grid = ladder.degrees, ladder.degree(levels)[:, None]
+    add, maximum = jax.lax.add, jax.lax.max
 
     def band(start: int, end: int) -> Array:
         inside = (8 * degrees > start * grid) & (8 * degrees <= end * grid)
         return jnp.where(inside, envelopes, 0)
 
     # Over this span the coefficients of a jump fall by half, and those of a kink by much more.
-    late = band(6, 8)
-    is_noisy = band(2, 3).sum(axis=1) <= 0.75 * late.sum(axis=1)
-    is_noisy &= late.max(axis=1) * np.sqrt(ladder.size) <= LARGEST_NOISE * envelopes.max(axis=1)
-    noise = jnp.where(is_noisy, 2 * late.max(axis=1), 0)[:, None]
+    early_sum, late_sum, late_peak, peak = reduce_together(
+        (add, band(2, 3)), (add, band(6, 8)), (maximum, band(6, 8)), (maximum, envelopes)
+    )
+    is_noisy = early_sum <= 0.75 * late_sum
+    is_noisy &= late_peak * np.sqrt(ladder.size) <= LARGEST_NOISE * peak
+    noise = jnp.where(is_noisy, 2 * late_peak, 0)[:, None]
     tails = jax.lax.cumsum(jnp.where(envelopes > noise, envelopes, 0), axis=1, reverse=True)
-    kept = jnp.where(tails > budget, degrees, 0).max(axis=1)
-    kept = jnp.minimum(kept, np.array(ladder.max_degrees, np.int32))
-    return kept, jnp.where(degrees > kept[:, None], tails, 0).max(axis=1), is_noisy
+    limits = np.array(ladder.max_degrees, np.int32)[:, None]
+    is_dropped = ((tails <= budget) | (degrees > limits)) & (degrees > 0)
+    kept, dropped = reduce_together(
+        (maximum, jnp.where(tails > budget, np.minimum(degrees, limits), 0)),
+        (maximum, jnp.where(is_dropped, tails, 0)),
+    )
+    return kept, dropped, is_noisy
 
 
-def conclude(blend: Blend, tolerance: Tolerance, outcome: Outcome) -> tuple[Array, Array, Fault]:
+def conclude(tolerance: Tolerance, outcome: Outcome) -> tuple[Array, Array, Fault]:
     """The status, the relative error and the fault."""
     meter, degree_errors, is_noisy = outcome.meter, outcome.degree_errors, outcome.is_noisy
     error = outcome.residual + degree_errors.sum()
@@ -173,7 +179,7 @@ def conclude(blend: Blend, tolerance: Tolerance, outcome: Outcome) -> tuple[Arra
         (~meter.is_finite, Status.NOT_FINITE),
     ):
         status = jnp.where(condition, int(verdict), status)
-    fault = Fault.none(blend.target).after(meter.last_points, meter.last_moduli)
+    fault = Fault(~meter.is_finite, meter.last_peak)
     return (
         status.astype(jnp.int32),
         jnp.where(meter.is_finite, meter.relative(error), jnp.nan),

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxhyper._arrays import matmul
 from jaxhyper._basis.ladder import Rung
+from jaxhyper._compact import divide, get, largest, put, steps_for, window
 from jaxhyper._construct import scramble
 from jaxhyper._construct.adaptive.cores import (
     BATCH,
@@ -37,7 +38,6 @@ from jaxhyper._construct.adaptive.skeleton import (
 from jaxhyper._construct.derivatives import Blend
 from jaxhyper._construct.sampling import in_batches
 from jaxhyper._construct.tolerance import DEFAULT_RTOL
-from jaxhyper.linalg._cross import largest
 
 # The points of one test. Each lead is the worst of an equal group of them.
 NUM_TESTS = 2 * BATCH * NUM_LEADS
@@ -94,14 +94,14 @@ def _sweep(sampler: CoreSampler, train: Train, goal: Goal, is_due: Array) -> Tra
     period = 2 * last + 1
 
     def step(carry: tuple[Train, Array]) -> tuple[Train, Array]:
-        offset = carry[1] % period - last
+        offset = divide(carry[1], period)[1] - last
         train = sampler.update(carry[0], goal, jnp.int32(offset < 0), jnp.abs(offset))
         return train, carry[1] + 1
 
     def unfinished(carry: tuple[Train, Array]) -> Array:
         train, count = carry
         again = (count == 0) | (train.is_cramped.any() & (count < MAX_SWEEPS * period))
-        return is_due & train.meter.is_finite & ((count % period > 0) | again)
+        return is_due & train.meter.is_finite & ((divide(count, period)[1] > 0) | again)
 
     return jax.lax.while_loop(unfinished, step, (train, jnp.int32(0)))[0]
 
@@ -173,27 +173,24 @@ def _evaluate(sampler: CoreSampler, train: Train, t: Array) -> Array:
 
     def through_axis(axis: Array, values: Array) -> Array:
         axis = jnp.int32(axis)
-        rank, num_steps = train.ranks[0, axis + 1], -(-train.ranks[0, axis + 1] // width)
+        num_steps = steps_for(get(train.ranks, 0, axis + 1), width)
 
         def on_rung(rung: Rung) -> Array:
-            functions = rung.basis.vandermonde(t[:, axis], rung.size)
+            functions = rung.basis.vandermonde(get(t.T, axis), rung.size)
 
             def add(step: Array, result: Array) -> Array:
-                anchor, left = jnp.divmod(jnp.int32(step), num_steps)
-                left, zero = jnp.minimum(left * width, capacity - width), jnp.int32(0)
-                part = jax.lax.dynamic_slice(
-                    train.cores, (axis, anchor, zero, left), (1, 1, rung.size, width)
-                )
-                is_new = left + jnp.arange(width) >= step % num_steps * width
-                term = values[anchor] * matmul(functions, jnp.where(is_new, part[0, 0], 0)).T
-                term += jax.lax.dynamic_slice_in_dim(result, left, width)
-                return jax.lax.dynamic_update_slice_in_dim(result, term, left, 0)
+                anchor, block = divide(step, num_steps)
+                left = jnp.minimum(block * width, capacity - width)
+                part = window(train.cores, (1, 1, rung.size, width), axis, anchor, 0, left)
+                part = jnp.where(left + jnp.arange(width) >= block * width, part[0, 0], 0)
+                term = get(values, anchor) * matmul(functions, part).T
+                return put(result, window(result, (width,), left) + term, left)
 
             return jax.lax.fori_loop(
-                0, train.ranks[0, axis] * num_steps, add, jnp.zeros_like(values)
+                0, get(train.ranks, 0, axis) * num_steps, add, jnp.zeros_like(values)
             )
 
-        return ladder.on_rung(axis, train.levels[axis], on_rung)
+        return ladder.on_rung(axis, get(train.levels, axis), on_rung)
 
     start = jnp.ones((capacity, len(t)), train.cores.dtype)
     num_axes = jnp.where(train.ranks[0, -1] > 0, sampler.ndim, 0)
@@ -205,7 +202,7 @@ def _finish(sampler: CoreSampler, tolerance: Tolerance, state: State) -> Skeleto
     budget = CHOP_SHARE * state.goal.aim / sampler.ndim
     degrees, dropped, is_noisy = chop(ladder, train.levels, train.envelopes, budget)
     outcome = Outcome(meter, train.errors + dropped, is_noisy, state.residual, train.is_full.any())
-    status, error, fault = conclude(sampler.blend, tolerance, outcome)
+    status, error, fault = conclude(tolerance, outcome)
     ranks, capacity = train.ranks[0], sampler.plan.max_rank
 
     def core(axis: int) -> Array:

@@ -1,0 +1,85 @@
+"""Indexing and reductions that compile to one kernel each.
+
+On a CPU, `array.at[i].set(x)` and `array.max()` each become three or four kernels, and a loop's
+time to compile and to run grows with their number. Indices here must be in range.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+# A reduction in one kernel is not vectorised, so longer vectors take the plain way.
+MAX_SHORT = 4096
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _corner(array: Any, index: tuple[Any, ...]) -> list[Any]:
+    starts = [np.int32(i) if isinstance(i, int) else i.astype(np.int32) for i in index]
+    return starts + [np.int32(0)] * (array.ndim - len(index))
+
+
+def window(array: Any, shape: tuple[int, ...], *index: Any) -> Array:
+    """The block of the given leading sizes that starts at `index`."""
+    sizes = shape + array.shape[len(shape) :]
+    return jax.lax.dynamic_slice(array, _corner(array, index), sizes, allow_negative_indices=False)
+
+
+def get(array: Any, *index: Any) -> Array:
+    """`array[index]`, for integers."""
+    return window(array, (1,) * len(index), *index).reshape(array.shape[len(index) :])
+
+
+def take(array: ArrayLike, *index: Any) -> Array:
+    """`array[index]`, for arrays of integers."""
+    return jnp.asarray(array).at[index].get(**IN_RANGE)
+
+
+def put(array: Array, block: ArrayLike, *index: Any) -> Array:
+    """`array` with `block` written at `index`. Axes that the block lacks are the leading ones."""
+    block = jnp.asarray(block, array.dtype)
+    block = block.reshape((1,) * (array.ndim - block.ndim) + block.shape)
+    return jax.lax.dynamic_update_slice(
+        array, block, _corner(array, index), allow_negative_indices=False
+    )
+
+
+def divide(count: Array, step: Array | int) -> tuple[Array, Array]:
+    """`divmod`, for a count that is not negative."""
+    count, step = jnp.int32(count), jnp.int32(step)
+    return jax.lax.div(count, step), jax.lax.rem(count, step)
+
+
+def steps_for(count: Array, step: int) -> Array:
+    """`count / step` rounded up, for a count that is not negative."""
+    return divide(count + (step - 1), step)[0]
+
+
+def reduce_together(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> tuple[Array, ...]:
+    """Reduce the last axis of arrays of one shape, each by its own operation, starting from 0."""
+    operations, arrays = zip(*pairs, strict=True)
+
+    def combine(left: Any, right: Any) -> tuple[Array, ...]:
+        return tuple(each(a, b) for each, a, b in zip(operations, left, right, strict=True))
+
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    return jax.lax.reduce(arrays, zeros, combine, (arrays[0].ndim - 1,))
+
+
+def largest(vector: Array) -> tuple[Array, Array]:
+    """The index and the modulus of the first largest entry. The modulus has no derivative."""
+    moduli = jnp.abs(jax.lax.stop_gradient(vector))
+    places, last = jnp.arange(len(vector), dtype=jnp.int32), np.int32(len(vector) - 1)
+    if len(vector) > MAX_SHORT:
+        size = moduli.max()
+        return jnp.where(moduli == size, places, last).min(), size
+
+    def combine(left: Any, right: Any) -> tuple[Array, Array]:
+        is_left = (left[1] > right[1]) | ((left[1] == right[1]) & (left[0] < right[0]))
+        return jax.lax.select(is_left, left[0], right[0]), jax.lax.max(left[1], right[1])
+
+    return jax.lax.reduce((places, moduli), (last, np.zeros((), moduli.dtype)), combine, (0,))
