@@ -14,7 +14,7 @@ from jax import Array
 from jaxhyper._approximant import cores
 from jaxhyper._approximant.calculus import stretch
 from jaxhyper._approximant.compression import FIRST_SKETCH, chop, compress
-from jaxhyper._approximant.eager import operation, padded, trimmed
+from jaxhyper._approximant.eager import operation, padded, trimmed, unpadded
 from jaxhyper._approximant.points import SLACK_EPS
 from jaxhyper._arrays import is_traced
 from jaxhyper._checks import check_memory
@@ -84,7 +84,9 @@ def _map_values(g: "Approximant", function: Callable[[Array], Array]) -> "Approx
 def _aligned(g: "Approximant", h: "Approximant") -> list["Approximant"]:
     """Both in one type and value shape. Traced domains that differ make them NaN."""
     shape = np.broadcast_shapes(g._value_shape, h._value_shape)
-    unit = jnp.where(_differ(g.domain, h.domain), jnp.nan, 1).astype(jnp.result_type(g.dtype, h.dtype))
+    unit = jnp.where(_differ(g.domain, h.domain), jnp.nan, 1).astype(
+        jnp.result_type(g.dtype, h.dtype)
+    )
 
     def widen(value_shape: tuple[int, ...], leaf: Array) -> Array:
         lead = leaf.shape[: leaf.ndim - len(value_shape)]
@@ -161,13 +163,15 @@ def _product_entries(g: "Approximant", h: "Approximant") -> tuple[float, float]:
 def multiply(g: "Approximant", h: "Approximant") -> "Approximant":
     """g · h."""
     g, h = _same_kind(g, h)
+    if not is_traced((g, h)):
+        g, h = unpadded(g), unpadded(h)
     operands = _padded_pair(g, h)
     if min(_product_entries(*operands)) > MAX_PADDED_PRODUCT:
         operands = g, h
     dense, train = _product_entries(*operands)
     check_memory(
         f"The product of approximants of ranks {g.rank} and {h.rank} (which `compress(rank=...)` "
-        "or a lower `max_rank` would reduce)",
+        "reduces, as do a lower `max_rank` and `max_degree` under `jit`)",
         PRODUCT_COPIES * min(dense, train) * jnp.result_type(g.dtype, h.dtype).itemsize,
     )
     # Ranks multiply, so the factors of a product can be larger than its dense array.

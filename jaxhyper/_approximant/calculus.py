@@ -60,7 +60,9 @@ def antiderivative(g: "Approximant", axis: Any) -> Any:
             "axis is not zero, so a Fourier series cannot hold it. Subtract the mean, or use "
             'basis="chebyshev" on this axis.'
         )
-    degrees = [n + new - old for n, new, old in zip(g.degree, result.degree, source.degree, strict=True)]
+    degrees = [
+        n + new - old for n, new, old in zip(g.degree, result.degree, source.degree, strict=True)
+    ]
     return trimmed(result, g, degrees, g._ranks)
 
 

@@ -90,7 +90,7 @@ def profiles(g: "Approximant") -> tuple[list[np.ndarray], list[np.ndarray]]:
 
     g must be concrete, and dense or the result of `compress`. A dense g has no bonds.
     """
-    by_index, by_term = jax.device_get(_profiles(padded(g)))
+    by_index, by_term = jax.device_get(_profiles(g._bucketed()))
     by_degree = []
     for norms, basis, size in zip(by_index, g._bases, g._sizes, strict=True):
         starts = [0, *(basis.size(n) for n in range(basis.degree(size)))]

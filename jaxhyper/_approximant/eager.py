@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxhyper._approximant.extent import in_use
 from jaxhyper._arrays import is_traced
 
 if TYPE_CHECKING:
@@ -32,12 +33,21 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
     return run
 
 
+def unpadded(g: G) -> G:
+    """A concrete train without its trailing zeros, such as those that `jit` returns it with."""
+    if not g._ranks:
+        return g
+    sizes, ranks = in_use([np.asarray(core) for core in g.params])
+    degrees = [basis.degree(max(int(n), 1)) for basis, n in zip(g._bases, sizes, strict=True)]
+    return g._resized(degrees, [int(rank) for rank in ranks])
+
+
 def padded(g: G) -> G:
     """g in bucket sizes if it is concrete, so that nearby shapes share a compiled program."""
     if is_traced(g):
         return g
     with jax.core.eval_context():
-        return g._bucketed()
+        return unpadded(g)._bucketed()
 
 
 def trimmed(result: G, source: "Approximant", degrees: Sequence[int], ranks: Sequence[int]) -> G:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxhyper._approximant.cores import Cores
 from jaxhyper._approximant.eager import operation, padded
+from jaxhyper._approximant.extent import on_part_in_use
 from jaxhyper._approximant.newton import NOISE_EPS, Local, descend, follow_minimum
 from jaxhyper._approximant.starts import find_starts
 from jaxhyper._arrays import round_up
@@ -63,10 +64,11 @@ def _optimize(g: "Approximant", sign: int) -> tuple[Array, Array]:
     *first, last = g._map_axes([basis.to_fast for basis in g._bases])._as_train().params
     lasts = jnp.moveaxis(sign * last.reshape(*last.shape[:2], 1, math.prod(shape)), -1, 0)
 
-    search = functools.partial(_search, bases=bases)
-    found = jax.lax.map(
-        lambda last: search((*jax.lax.stop_gradient(first), last)), jax.lax.stop_gradient(lasts)
-    )
+    def search(last: Array) -> tuple[Local, Array]:
+        cores = (*jax.lax.stop_gradient(first), last)
+        return on_part_in_use(functools.partial(_search, bases=bases), cores)
+
+    found = jax.lax.map(search, jax.lax.stop_gradient(lasts))
 
     def finish(last: Array, found: Local, scale: Array) -> tuple[Array, Array]:
         angles, value = follow_minimum((*first, last / scale), bases, found)

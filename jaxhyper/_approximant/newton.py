@@ -102,7 +102,9 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
 
     zero, infinity = jnp.zeros_like(angles), jnp.array(jnp.inf, angles.dtype)
     nowhere = Local(angles, infinity, zero, jnp.diag(zero))
-    start = _State(nowhere, zero, jnp.array(radius, zero.dtype), jnp.full(2, infinity), jnp.array(0))
+    start = _State(
+        nowhere, zero, jnp.array(radius, zero.dtype), jnp.full(2, infinity), jnp.array(0)
+    )
     return jax.lax.while_loop(unfinished, advance, start).best
 
 

@@ -19,7 +19,8 @@ from jaxhyper.linalg._subspace import magnitude
 # A grid of twice the degree has four points on the shortest wave, and one of four times has eight.
 # The finer one is used up to CHEAP_GRID points, and in one or two variables the other at any size.
 CHEAP_GRID, LARGEST_GRID = 2**21, 2**24
-GRID_COPIES = 6
+# Arrays of the size of the grid that the compiled search holds at once.
+GRID_COPIES = 8
 # With fewer points than this on an axis, a coarse grid adds nothing to the sweeps.
 COARSEST_AXIS = 10
 # The most local minima to take from a fine grid, and the most to follow from a coarse one.
@@ -69,7 +70,9 @@ def _from_grid(lines: Sequence[_Line], most: int) -> Starts:
     for axis, line in enumerate(lines):
         widths = [(int(k == axis),) * 2 for k in range(grid.ndim)]
         wide = jnp.pad(grid, widths, "wrap" if line.periodic else "reflect")
-        rises = [jax.lax.slice_in_dim(wide, i, i + len(line.angles), axis=axis) - grid for i in (0, 2)]
+        rises = [
+            jax.lax.slice_in_dim(wide, i, i + len(line.angles), axis=axis) - grid for i in (0, 2)
+        ]
         is_minimum &= jnp.minimum(*rises) >= 0
         # Four times what a parabola can fall below its least sample.
         floors = floors - (rises[0] + rises[1]) / 2
@@ -132,7 +135,10 @@ def find_starts(cores: Cores, bases: Sequence[Basis]) -> Starts:
     if points(4) <= CHEAP_GRID:
         return _from_grid(_lines(cores, bases, 4), MAX_FINE_STARTS)
     if points(2) <= LARGEST_GRID or len(cores) <= 2:
-        check_memory("The search at this `degree`", GRID_COPIES * points(2) * cores[0].itemsize)
+        check_memory(
+            f"The search for an extremum at degree {tuple(degrees)} (under `jit`, `max_degree`)",
+            GRID_COPIES * points(2) * cores[0].itemsize,
+        )
         return _from_grid(_lines(cores, bases, 2), MAX_FINE_STARTS)
 
     lines = _lines(cores, bases, 4)

@@ -34,7 +34,10 @@ def threshold(g: "Approximant", level: Any, mode: str) -> "Approximant":
     entries = math.prod(g._sizes + g._value_shape)
     if g._ranks and entries > MAX_DENSE_ENTRIES and not is_traced((g, level)):
         return _search(g, level, soft)
-    check_memory("`threshold`, on every coefficient of this `degree`,", BYTES_PER_ENTRY * entries)
+    check_memory(
+        f"`threshold`, on every coefficient of degree {g.degree} (under `jit`, `max_degree`),",
+        BYTES_PER_ENTRY * entries,
+    )
     return trimmed(_threshold(padded(g._as_dense()), level, soft), g, g.degree, ())
 
 

@@ -64,7 +64,9 @@ class CURApproximant(Approximant):
     def _as_dense(self) -> Approximant:
         if is_traced(self._cores):
             return self._with_tensor(self._array())
-        array = functools.reduce(functools.partial(np.tensordot, axes=1), jax.device_get(self._cores))
+        array = functools.reduce(
+            functools.partial(np.tensordot, axes=1), jax.device_get(self._cores)
+        )
         return self._with_tensor(jax.device_put(array[0]))
 
     def _as_train(self) -> Self:

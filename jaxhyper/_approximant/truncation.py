@@ -60,7 +60,10 @@ def _leading(matrix: Array, room: int, noise: Array, goal: Goal, plan: Plan) -> 
     else:
         matrix, width = jax.lax.stop_gradient(matrix), min(room + OVERSAMPLING, *matrix.shape)
         svd = sketched_svd(matrix, goal.key, plan.method, width, width, plan.power_steps)
-        sizes, missed = length(matmul(adjoint(svd.U), matrix), 1), length(project_out(svd.U, matrix))
+        sizes, missed = (
+            length(matmul(adjoint(svd.U), matrix), 1),
+            length(project_out(svd.U, matrix)),
+        )
         missed = jnp.where(missed <= SKETCH_NOISE * noise, 0, missed)
     return svd, jnp.sqrt(jax.lax.cumsum(jnp.append(sizes, missed) ** 2, reverse=True))
 

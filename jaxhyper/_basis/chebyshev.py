@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
+from jaxhyper._basis.conversion import chebyshev_to_legendre
 from jaxhyper._basis.polynomial import Polynomial, alternate_tail_sums, integrate_neighbours
 
 
@@ -46,7 +47,5 @@ class Chebyshev(Polynomial):
         return scale_rows(np.where(2 * k % count == 0, 1, 2) / count, fit_shape(spectrum, [size]))
 
     def to_euclidean(self, coefficients: Array) -> Array:
-        # Imported here, as the Legendre basis is built on this one.
-        from jaxhyper._basis.legendre import Legendre
-
-        return Legendre().to_euclidean(Legendre().from_fast(coefficients))
+        legendre_norms = np.sqrt(2 / (2 * np.arange(len(coefficients)) + 1))
+        return scale_rows(legendre_norms, chebyshev_to_legendre(coefficients))

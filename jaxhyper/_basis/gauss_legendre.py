@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxhyper._basis.legendre import _central_binomials
+from jaxhyper._basis.conversion import central_binomials
 
 # Past this many roots from an end, term m of the expansion is below m! / 125ᵐ.
 END_ROOTS = 20
@@ -13,7 +13,7 @@ NEWTON_STEPS = 4
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The ascending roots of the Legendre polynomial of degree `count`, and weights of sum 1."""
-    central = _central_binomials(count + 1)
+    central = central_binomials(count + 1)
     angles = np.pi * (np.arange((count + 1) // 2) + 0.75) / (count + 0.5)
     angles += 1 / (8 * (count + 0.5) ** 2 * np.tan(angles))
     for _ in range(NEWTON_STEPS):

@@ -1,0 +1,58 @@
+"""The change between Legendre and Chebyshev coefficients.
+
+With λₘ = C(2m, m) / 4ᵐ, both directions follow from Pₖ(cos θ) = Σₘ λₘ λₖ₋ₘ cos (k − 2m)θ.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._arrays import matmul, on_real_parts, real_dtype, scale_rows
+
+# Rows of a change of basis that exist at once: enough for a fast product, in linear memory.
+ROWS_PER_BLOCK = 128
+
+
+def legendre_to_chebyshev(coefficients: Array) -> Array:
+    """Convert along the first axis."""
+    size = coefficients.shape[0]
+    central = central_binomials(size)
+    product = _triangular_product(central, central, coefficients)
+    return scale_rows(np.where(np.arange(size) == 0, 1, 2), product)
+
+
+def chebyshev_to_legendre(coefficients: Array) -> Array:
+    """The inverse of `legendre_to_chebyshev`."""
+    size = coefficients.shape[0]
+    k, central = np.arange(size), central_binomials(size)
+    by_gap = central / (1 - 2 * k)
+    by_mean = 1 / (2 * np.maximum(k, 1) * (2 * k + 1) * central)
+    product = _triangular_product(by_gap, by_mean, scale_rows(k, coefficients))
+    # The formula is 0/0 at the constant term, which maps to itself.
+    return scale_rows(2 * k + 1, product) + scale_rows(k == 0, coefficients)
+
+
+def central_binomials(size: int) -> np.ndarray:
+    """λₘ for m < size."""
+    m = np.arange(1, size, dtype=np.longdouble)
+    return np.concatenate([[1], np.cumprod((2 * m - 1) / (2 * m))]).astype(float)
+
+
+def _triangular_product(by_gap: np.ndarray, by_mean: np.ndarray, array: Array) -> Array:
+    """Entry j is the sum of by_gap[m] · by_mean[j + m] · array[j + 2m] over m ≥ 0."""
+    size = len(by_gap)
+    gaps, means = np.zeros((2, 2 * size), real_dtype(array.dtype))
+    gaps[size::2], means[::2] = by_gap[: (size + 1) // 2], by_mean
+
+    def multiply(part: Array) -> Array:
+        flat = part.reshape(size, part.size // size)
+
+        def row(j: Array) -> Array:
+            gap = jax.lax.dynamic_slice_in_dim(gaps, size - j, size)
+            return matmul(gap * jax.lax.dynamic_slice_in_dim(means, j, size), flat)
+
+        rows = jax.lax.map(jax.checkpoint(row), jnp.arange(size), batch_size=ROWS_PER_BLOCK)
+        return rows.reshape(part.shape)
+
+    return on_real_parts(multiply, array)
