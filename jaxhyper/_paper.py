@@ -1,15 +1,23 @@
 """The set-up of the experiments of Che, An, Wei and Yan."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxhyper._approximant import Approximant
 
 DOMAIN = ((-math.pi, math.pi), (-math.pi, math.pi))
 DEGREE = 3163
 NUM_NODES = 5001
 TOLERANCE = 1e-5
+#: The coordinates, on both axes, at which the paper shows errors.
+GRID = np.linspace(-math.pi, math.pi, 60)
 #: The block size that the paper picks for each rule and function.
 BLOCK_SIZES = {
     "trapezoid": {"f1": 6, "f2": 14, "f3": 10},
@@ -35,3 +43,13 @@ def f3(x: ArrayLike, y: ArrayLike) -> Array:
 
 
 FUNCTIONS = {"f1": f1, "f2": f2, "f3": f3}
+
+
+def any_function(x: ArrayLike, y: ArrayLike, which: ArrayLike) -> Array:
+    """f1, f2 or f3 for `which` 0, 1 or 2, so that one compiled program serves all three."""
+    return jax.lax.switch(which, list(FUNCTIONS.values()), x, y)
+
+
+def error_map(f: Callable[..., Any], g: Approximant) -> np.ndarray:
+    """|f − g| on the paper's grid."""
+    return np.abs(np.asarray(g.on_grid(GRID, GRID)) - np.asarray(jax.jit(f)(GRID[:, None], GRID)))

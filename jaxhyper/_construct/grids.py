@@ -141,9 +141,11 @@ def tiled_nodes(axis: Projection, entries: int) -> tuple[np.ndarray, np.ndarray]
     return axis.rule.nodes[np.minimum(places, axis.num_nodes - 1)], places < axis.num_nodes
 
 
-def count_samples(per_pass: int, passes: Any, others: int) -> Array:
+def count_samples(per_pass: int, passes: Any, others: Any) -> Array:
     """`per_pass · passes + others`, or the largest integer if that would overflow."""
     dtype = jnp.result_type(int)
     most = int(np.iinfo(dtype).max)
-    total = jnp.asarray(passes, dtype) * min(per_pass, most) + min(others, most)
-    return jnp.where(jnp.asarray(passes, dtype) > max(most - others, 0) // per_pass, most, total)
+    if per_pass > most:
+        return jnp.asarray(most, dtype)
+    passes, others = jnp.asarray(passes, dtype), jnp.asarray(others, dtype)
+    return jnp.where(passes > (most - others) // per_pass, most, passes * per_pass + others)

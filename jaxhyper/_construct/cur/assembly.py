@@ -50,6 +50,7 @@ class Draft(NamedTuple):
     status: Array
     peak: Peak
     passes: Array
+    other_samples: Array
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "width"))
@@ -159,8 +160,11 @@ def _decompose(
         U = factors.U
     cur, sizes = _published(plan, choice, columns, U, rows)
     error = _probed_error(axes, skeleton, factors.left, factors.right)
-    status, passes = jnp.int32(Status.CONVERGED), skeleton.passes + plan.is_best
-    return Draft(*factors[:2], factors.rank, cur, sizes, error, status, skeleton.peak, passes)
+    status, work = (
+        jnp.int32(Status.CONVERGED),
+        (skeleton.passes + plan.is_best, skeleton.other_samples),
+    )
+    return Draft(*factors[:2], factors.rank, cur, sizes, error, status, skeleton.peak, *work)
 
 
 def _published(plan: Plan, choice: Choice, C: Array, U: Array, R: Array) -> tuple[CUR, Array]:

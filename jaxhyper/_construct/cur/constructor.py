@@ -6,15 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxhyper._approximant import CURApproximant
 from jaxhyper._arrays import is_traced, real_dtype
 from jaxhyper._basis.frequencies import Axis
 from jaxhyper._checks import check_choice, check_domain, check_integer, check_integers
-from jaxhyper._construct.cur import assembly, pivoted, shells
-from jaxhyper._construct.cur.assembly import Draft, Plan
-from jaxhyper._construct.cur.passes import NUM_PROBES, Axes, gather, num_components
+from jaxhyper._construct.cur import methods, shells
+from jaxhyper._construct.cur.assembly import Plan
+from jaxhyper._construct.cur.passes import NUM_PROBES, Axes, num_components
 from jaxhyper._construct.cur.report import report, trimmed
 from jaxhyper._construct.grids import check_axes, check_cost
 from jaxhyper._construct.info import Info, warn_unless_converged
@@ -26,10 +25,6 @@ METHODS = ("pivoted", *shells.STOP_TESTS)
 DEFAULT_MAX_RANK = 256
 # The middle of the block sizes that the paper picks.
 DEFAULT_BLOCK_SIZE = 6
-# An eager call with at least this many coefficients on an axis ends in buffers of `NARROW` lines
-# if its search allows. That may cost a second compile, but below this size padding costs less.
-LONG_AXIS = 1024
-NARROW = 32
 # The most arrays of the shape of C and of R that exist at once, a complex one counting as two.
 BUFFER_COPIES = 10
 
@@ -113,11 +108,11 @@ def cur_hyperinterpolate(
 
     plan = Plan(axes, target.shape, core == "best")
     if indices is not None:
-        draft = _at_indices(target, plan, indices, rtol)
+        draft = methods.at_indices(target, plan, indices, rtol)
     elif method == "pivoted":
-        draft = _by_pivots(target, plan, most, rtol)
+        draft = methods.by_pivots(target, plan, most, rtol)
     else:
-        draft = _by_shells(target, plan, method, blocks, most, rtol)
+        draft = methods.by_shells(target, plan, method, blocks, most, rtol)
     result = report(target, axes, draft)
     if is_traced((target, rtol, result)):
         return result.g, result.info
@@ -152,43 +147,3 @@ def _num_bytes(target: Target, axes: Axes, max_rank: int) -> int:
     width = min(max_rank, max(axis.size for axis in axes)) + NUM_PROBES
     entries = sum(BUFFER_COPIES * axis.size + 2 * axis.num_nodes for axis in axes) * width
     return entries * num_components(target) * target.dtype.itemsize
-
-
-def _source(target: Target, plan: Plan) -> Target | None:
-    return target if plan.is_best or is_traced(target) else None
-
-
-def _width(target: Target, axes: Axes, used: Array, capacity: int) -> int:
-    """The lines to keep room for, once a search has `used` some."""
-    if is_traced((target, used)) or max(axis.size for axis in axes) < LONG_AXIS:
-        return capacity
-    return min(NARROW, capacity) if np.asarray(used).max() <= NARROW else capacity
-
-
-def _at_indices(target: Target, plan: Plan, indices: tuple[Any, ...], rtol: Array) -> Draft:
-    is_symmetric = all(
-        axis.lines_per_frequency == 1 or (not is_traced(k) and set(k) == set(-k))
-        for axis, k in zip(plan.axes, indices, strict=True)
-    )
-    gathered = gather(target, plan.axes, is_symmetric, indices)
-    return assembly.from_indices(_source(target, plan), plan, is_symmetric, *gathered, rtol)
-
-
-def _by_pivots(target: Target, plan: Plan, max_rank: int, rtol: Array) -> Draft:
-    axes = plan.axes
-    capacity = pivoted.sketch_capacity(target, axes, max_rank)
-    sketched, used = pivoted.sketch(target, axes, capacity, rtol)
-    pivots = pivoted.choose(axes, _width(target, axes, used, capacity), max_rank, sketched, rtol)
-    gathered = gather(target, axes, False, pivots.frequencies, sketched.passes)
-    source = _source(target, plan)
-    return assembly.from_pivots(source, plan, max_rank, *gathered, pivots.leading, rtol)
-
-
-def _by_shells(
-    target: Target, plan: Plan, method: str, blocks: tuple[int, ...], max_rank: int, rtol: Array
-) -> Draft:
-    capacities = tuple(shells.shell_capacity(axis, max_rank) for axis in plan.axes)
-    steps = np.array(list(map(min, blocks, capacities)), np.int32)
-    grown = shells.grow_shells(target, plan.axes, method, capacities, steps, rtol)
-    width = _width(target, plan.axes, grown.sizes, max(capacities))
-    return assembly.from_shells(_source(target, plan), plan, width, grown, rtol)

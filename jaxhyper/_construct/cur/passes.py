@@ -120,6 +120,7 @@ class Skeleton(NamedTuple):
     probes: Array  #: A times `probe_vectors`
     peak: Peak
     passes: Array
+    other_samples: Array  #: the calls of f outside the passes
 
     @staticmethod
     def empty(target: Target, axes: Axes, capacities: Sequence[int]) -> "Skeleton":
@@ -128,7 +129,14 @@ class Skeleton(NamedTuple):
         shapes = [(m, j), (k, j), (k, n), (m, NUM_PROBES)]
         C, G, R, probes = (jnp.zeros((*s, num_components(target)), target.dtype) for s in shapes)
         zeros = jnp.zeros(2, real_dtype(target.dtype))
-        return Skeleton(C, G, R, probes, Peak(zeros, zeros[0]), jnp.int32(0))
+        return Skeleton(C, G, R, probes, Peak(zeros, zeros[0]), jnp.int32(0), jnp.int32(0))
+
+    def after(self, *earlier: "Skeleton") -> "Skeleton":
+        """The same, with the work that went into earlier ones added to its counts."""
+        return self._replace(
+            passes=sum((each.passes for each in earlier), self.passes),
+            other_samples=sum((each.other_samples for each in earlier), self.other_samples),
+        )
 
     def cut(self, width: int) -> "Skeleton":
         """The same with room for at most `width` vectors on each side."""
@@ -139,10 +147,14 @@ class Skeleton(NamedTuple):
 Vectors = Callable[[int, Array], Array]
 
 
+def is_small(axes: Axes) -> bool:
+    """Whether a pass costs too little to be worth saving."""
+    return axes[0].num_nodes * axes[1].num_nodes <= SMALL_GRID
+
+
 def pass_width(target: Target, axes: Axes, capacities: Sequence[int]) -> int:
     """The vectors that one pass adds on each side. A host function is too slow to call twice."""
-    is_small = axes[0].num_nodes * axes[1].num_nodes <= SMALL_GRID
-    return max(capacities) if is_small or target.on_host else PASS_WIDTH
+    return max(capacities) if is_small(axes) or target.on_host else PASS_WIDTH
 
 
 def probe_vectors(axis: Axis, dtype: Any) -> Array:
@@ -175,7 +187,8 @@ def extend(skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors) -> 
     R = put(skeleton.R, rows, starts[0], 0)
     G = put(skeleton.G, einsum("ik,ijv->kjv", X, C), starts[0], 0)
     G = put(G, einsum("kjv,jl->klv", R, Y), starts[1], 1)
-    return Skeleton(C, G, R, columns[:, -NUM_PROBES:], peak, skeleton.passes + 1)
+    probes = columns[:, -NUM_PROBES:]
+    return Skeleton(C, G, R, probes, peak, skeleton.passes + 1, skeleton.other_samples)
 
 
 def cover(
@@ -203,12 +216,8 @@ def gather(
     axes: Axes,
     is_symmetric: bool,
     frequencies: tuple[Array, ...],
-    passes: Array | int = 0,
 ) -> tuple[Choice, Skeleton]:
-    """Integrate the rows and columns that hold some frequencies: as many, if they are symmetric.
-
-    `passes` is the count of earlier passes, to carry on.
-    """
+    """Integrate the rows and columns that hold some frequencies: as many, if symmetric."""
     lines = tuple(
         axis.lines_of(k, min(len(k) * (1 if is_symmetric else axis.lines_per_frequency), axis.size))
         for axis, k in zip(axes, frequencies, strict=True)
@@ -220,4 +229,4 @@ def gather(
     count = jnp.maximum(*((each < a.size).sum() for each, a in zip(lines, axes, strict=True)))
     empty = Skeleton.empty(target, axes, [len(each) for each in lines])
     skeleton = cover(empty, jax.lax.stop_gradient(target), axes, vectors, count)
-    return Choice(frequencies, lines), skeleton._replace(passes=skeleton.passes + passes)
+    return Choice(frequencies, lines), skeleton

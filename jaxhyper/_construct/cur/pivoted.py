@@ -1,7 +1,8 @@
 """Frequencies by greedy pivoting on a sketch of A, as many as the tolerance needs.
 
 Passes with random vectors give a model of A that has seen every sample and is well within the
-tolerance. Pivoting on the model is cheap, and its error after each pivot is known.
+tolerance. On a large grid the cheaper model of `guess` is tried first. Pivoting on a model is
+cheap, and its error after each pivot is known.
 """
 
 import functools
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, matmul, real_dtype
@@ -116,16 +116,6 @@ class Pivots(NamedTuple):
     leading: Array  #: as many leading left singular vectors of A as there are pivots, then zeros
 
 
-def _spanning_rows(matrices: list[Array], capacity: int, rtol: Array) -> Array:
-    """For each matrix, rows that span the others. One loop serves all, to compile once."""
-    shape = np.max([each.shape for each in matrices], axis=0)
-
-    def rows(matrix: Array) -> Array:
-        return cross(matrix, capacity, AIM * model_tolerance(rtol) * magnitude(matrix)).rows
-
-    return jax.lax.map(rows, jnp.stack([fit_shape(each, shape) for each in matrices]))
-
-
 @functools.partial(jax.jit, static_argnames=("axes", "width", "max_rank"))
 def choose(axes: Axes, width: int, max_rank: int, sketched: Skeleton, rtol: Array) -> Pivots:
     """Pivot on the model of A that a sketch of at most `width` vectors on each side gives."""
@@ -135,8 +125,8 @@ def choose(axes: Axes, width: int, max_rank: int, sketched: Skeleton, rtol: Arra
     model, eps = _model(C, G, R, probes), jnp.finfo(rtol.dtype).eps
     capacity = min(max_rank, *model.middle.shape)
 
-    # The lines that span the sketch hold the only frequencies worth a complete search.
-    spanning = _spanning_rows([C, R.T], len(G), rtol)
+    # The lines that span the model hold the only frequencies worth a complete search.
+    spanning = [jax.lax.linalg.lu(side)[2][: side.shape[1]] for side in (model.left, model.right)]
     candidates = (
         axes[0].frequencies_of(spanning[0]),
         axes[1].frequencies_of(spanning[1] // components),

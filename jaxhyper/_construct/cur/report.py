@@ -42,7 +42,7 @@ def _measure(target: Target, axes: Axes, num_trials: int, draft: Draft) -> Resul
     error, fault = measure_error(target, axes, g, draft.peak)
     broken = fault.found | jnp.isnan(draft.error)
     spoiler = jnp.where(broken, jnp.nan, 1)
-    others = num_probes(axes) + num_trials
+    others = num_probes(axes) + num_trials + draft.other_samples
     info = Info(
         status=jnp.where(broken, Status.NOT_FINITE, draft.status).astype(jnp.int32),
         error=error * spoiler,
