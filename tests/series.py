@@ -2,7 +2,7 @@
 
 import functools
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 import jaxhyper as jh
@@ -54,10 +54,12 @@ def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
             array = np.moveaxis(
                 np.moveaxis(array, axis, -1) / (1 + np.arange(shape[axis])), -1, axis
             )
-        return jnp.asarray(array.astype(dtype))
+        return jax.device_put(array.astype(dtype))
 
     ndim = len(sizes)
-    domain = jnp.asarray([(0.5 - k, 2.0 + k / 2) for k in range(ndim)], np.finfo(dtype).dtype)
+    domain = jax.device_put(
+        np.array([(0.5 - k, 2.0 + k / 2) for k in range(ndim)], np.finfo(dtype).dtype)
+    )
     if rank is None:
         return jh.DenseApproximant(draw((*sizes, *value_shape), range(ndim)), domain, tuple(basis))
     before, after = [1] + [rank] * (ndim - 1), [(rank,)] * (ndim - 1) + [value_shape]

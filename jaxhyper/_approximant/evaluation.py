@@ -43,7 +43,7 @@ def at_points(g: "Approximant", x: Sequence[ArrayLike], outside: str) -> Array:
         ) from None
     _check_result(g, shape)
     if is_traced(g):
-        return _at_points(g, ((),) * (len(g._ranks) + 1), arrays, outside)
+        return _at_points(g, (None,) * (len(g._ranks) + 1), arrays, outside)
     if is_traced(arrays):
         return _at_points(*_prepared(g, KEPT_ORDERS, outside), arrays, outside)
     orders = int(_slab(math.prod(shape)) >= pointwise.TABLE_POINTS)
@@ -102,7 +102,7 @@ def _cached(g: "Approximant", name: str, compute: Callable[[], T]) -> T:
 
 
 def _prepared(g: "Approximant", orders: int, outside: str) -> tuple["Approximant", Tables]:
-    """A concrete g with only its part in use, in bucket sizes, and `orders` tables a core."""
+    """A concrete g with only its part in use, in bucket sizes, and tables of `orders` orders."""
 
     def compact() -> "Approximant":
         if not g._ranks:
@@ -113,9 +113,9 @@ def _prepared(g: "Approximant", orders: int, outside: str) -> tuple["Approximant
 
     def tables() -> Tables:
         return tuple(
-            pointwise.make_tables(basis, core, range(orders))
+            pointwise.make_table(basis, core, orders)
             if orders and pointwise.suits_table(basis, core, outside)
-            else ()
+            else None
             for basis, core in zip(g._bases, _cores(small), strict=False)
         )
 
@@ -152,7 +152,7 @@ def _at_points(g: "Approximant", tables: Tables, x: Sequence[Any], outside: str)
 @functools.partial(jax.jit, static_argnames="outside")
 def _on_grid(g: "Approximant", vectors: Sequence[Any], outside: str) -> Array:
     def along(axis: int, coefficients: Array) -> Array:
-        series = Operands((coefficients[None],), g.domain[axis : axis + 1], ((),))
+        series = Operands((coefficients[None],), g.domain[axis : axis + 1], (None,))
         return pointwise.evaluate(Plan((g._bases[axis],), outside), series, (vectors[axis],))
 
     # With a rank of 0 there would be no factor to carry a NaN.

@@ -5,6 +5,7 @@ the coefficients cannot, since a coefficient that is zero may still change, so t
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -32,8 +33,8 @@ TABLE_POINTS = 1024
 # A table is four times its core, so cores with more entries than this go without.
 MAX_TABLED_CORE = 2**22
 
-#: For each core, its table and then those of its derivatives, as far as they are known.
-Tables = tuple[tuple[Array, ...], ...]
+#: For each core, None or a table whose columns hold its values and then some of its derivatives.
+Tables = tuple[Array | None, ...]
 
 
 class Plan(NamedTuple):
@@ -43,6 +44,10 @@ class Plan(NamedTuple):
     outside: str
     #: Each entry stacks the result so far with its slopes along these axes, on a new second axis.
     slopes: tuple[tuple[int, ...], ...] = ()
+
+    def orders(self, axis: int) -> int:
+        """The number of derivatives that an axis needs, counting the values as one."""
+        return 1 + sum(axis in axes for axes in self.slopes)
 
 
 class Operands(NamedTuple):
@@ -60,25 +65,31 @@ def suits_table(basis: Basis, core: Array, outside: str) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames=("basis", "orders"))
-def make_tables(basis: Basis, core: Array, orders: range) -> tuple[Array, ...]:
-    """The tables of a core's derivatives of these orders."""
-    series = [jnp.moveaxis(core, 1, 0).reshape(core.shape[1], -1)]
-    while len(series) < orders.stop:
-        series.append(basis.differentiate(series[-1]))
-    degree = bucket(basis.degree(core.shape[1]))
-    return tuple(tabulate(basis, series[order], degree) for order in orders)
+def make_table(basis: Basis, core: Array, orders: int) -> Array:
+    """The table of a core and of its derivatives below this order."""
+    columns = [jnp.moveaxis(core, 1, 0).reshape(core.shape[1], -1)]
+    while len(columns) < orders:
+        columns.append(basis.differentiate(columns[-1]))
+    return tabulate(basis, jnp.hstack(columns), bucket(basis.degree(core.shape[1])))
+
+
+def evaluate(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
+    """The values `(n, *slopes, *value)` at points given as one vector for each variable."""
+    # To differentiate a `scan`, JAX 0.10 strips the rules from the functions in its body, so that
+    # a second derivative misses them. This checkpoint recomputes nothing, but shields our rule.
+    keep_all = jax.checkpoint_policies.everything_saveable
+    shielded = jax.checkpoint(functools.partial(_batched, plan), prevent_cse=False, policy=keep_all)
+    return shielded(series, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def evaluate(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
-    """The values `(n, *slopes, *value)` at points given as one vector for each variable."""
-
-    @jax.custom_batching.custom_vmap
-    def fast(series: Operands, x: tuple[Array, ...]) -> Array:
-        return _on_part_in_use(plan, series, x)
+def _batched(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
+    fast = jax.custom_batching.custom_vmap(lambda series, x: _on_part_in_use(plan, series, x))
 
     @fast.def_vmap
-    def batch(size: int, batched: Any, series: Operands, x: tuple[Array, ...]) -> tuple[Array, bool]:
+    def batch(
+        size: int, batched: Any, series: Operands, x: tuple[Array, ...]
+    ) -> tuple[Array, bool]:
         if any(jax.tree.leaves(batched[0])):
             return _on_each_member(plan, batched, series, x), True
         # A batch of points is only more points, and so gets tables and chunks.
@@ -108,13 +119,10 @@ def _evaluate_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array
     if _live(*change.cores):
 
         def plain(*cores: Array) -> Array:
-            return _in_chunks(plan, Operands(cores, series.domain, ((),) * len(cores)), x)
+            return _in_chunks(plan, Operands(cores, series.domain, (None,) * len(cores)), x)
 
         terms.append(_jvp(plain, series.cores, _live(*change.cores))[1])
     return values, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
-
-
-evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
 
 
 def _live(*tangents: Any) -> dict[int, Array]:
@@ -144,23 +152,34 @@ def _on_each_member(plan: Plan, batched: Any, series: Operands, x: tuple[Array, 
     return jax.lax.map(member, mapped) if extent.cuts(shapes) else jax.vmap(member)(mapped)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _on_part_in_use(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     def run(cores: tuple[Array, ...]) -> Array:
         tables = []
-        for basis, core, known in zip(plan.bases, cores, series.tables, strict=False):
-            if known or (len(x[0]) >= TABLE_POINTS and suits_table(basis, core, plan.outside)):
-                known += make_tables(basis, core, range(len(known), len(plan.slopes) + 1))
-            tables.append(known)
+        for axis, (core, table) in enumerate(zip(cores, series.tables, strict=True)):
+            basis, orders = plan.bases[axis], plan.orders(axis)
+            if table is None:
+                needed = len(x[0]) >= TABLE_POINTS and suits_table(basis, core, plan.outside)
+            else:
+                needed = table.shape[1] < orders * core.size // core.shape[1]
+            tables.append(make_table(basis, core, orders) if needed else table)
         return _in_chunks(plan, Operands(cores, series.domain, tuple(tables)), x)
 
-    return run(series.cores) if any(series.tables) else extent.on_part_in_use(run, series.cores)
+    if any(table is not None for table in series.tables):
+        return run(series.cores)
+    return extent.on_part_in_use(run, series.cores)
+
+
+_batched.defjvp(_evaluate_jvp, symbolic_zeros=True)
+# Should the outer rule be stripped after all, the short cuts are still never differentiated.
+_on_part_in_use.defjvp(_evaluate_jvp, symbolic_zeros=True)
 
 
 def _in_chunks(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     count, shapes = len(x[0]), [core.shape for core in series.cores]
     entries = sum(
-        shape[0] * math.prod(shape[2:]) + (0 if tables else shape[1]) + 1
-        for shape, tables in zip(shapes, series.tables, strict=True)
+        shape[0] * math.prod(shape[2:]) + (shape[1] if table is None else 0) + 1
+        for shape, table in zip(shapes, series.tables, strict=True)
     )
     entries *= math.prod(1 + len(axes) for axes in plan.slopes)
     chunks = -(-count // max(CHUNK_ENTRIES // entries, MIN_CHUNK))
@@ -188,65 +207,58 @@ def _place(plan: Plan, cores: Sequence[Array], domain: Array, axis: int, x: Arra
 
 
 def _at(plan: Plan, series: Operands, x: Sequence[Array]) -> Array:
-    placed = [_place(plan, series.cores, series.domain, k, each) for k, each in enumerate(x)]
-    t, lost = zip(*placed, strict=True)
-    function: Callable[..., Array] = functools.partial(_contract, plan, series)
-    for axes in plan.slopes:
-        function = functools.partial(_with_slopes, function, axes)
-    return spoil(function(*t), functools.reduce(jnp.logical_or, lost))
-
-
-def _with_slopes(function: Callable[..., Array], axes: tuple[int, ...], *t: Array) -> Array:
-    def along(direction: Array) -> tuple[Array, Array]:
-        steps = {k: jnp.broadcast_to(direction[slot], t[k].shape) for slot, k in enumerate(axes)}
-        return _jvp(function, t, steps)
-
-    values, slopes = jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(axes), dtype=t[0].dtype))
-    return jnp.concatenate([values[:, None], slopes], axis=1)
-
-
-def _contract(plan: Plan, series: Operands, *t: Array) -> Array:
-    values = jnp.ones(())
-    for axis, basis in enumerate(plan.bases):
+    """Contract axis by axis, carrying `(n, derivatives, ...)`: those that are wanted so far."""
+    choices = [(None, *axes) for axes in reversed(plan.slopes)]
+    wanted = [tuple(map(each.count, range(len(x)))) for each in itertools.product(*choices)]
+    values, lost, held = jnp.ones(()), jnp.asarray(False), [()]
+    for axis, each in enumerate(x):
+        t, outside = _place(plan, series.cores, series.domain, axis, each)
         if axis >= len(series.cores):
-            rows = _rows(plan, basis, t[axis], series.cores[0], axis + 1)
-            values = _sum_products(rows, values)
-            continue
-        core = series.cores[axis]
-        if series.tables[axis]:
-            slices = _from_tables(basis, series.tables[axis], t[axis])
-            slices = slices.reshape(len(slices), len(core), *core.shape[2:])
+            rows = _rows(plan, axis, t, series.cores[0], axis + 1)
+            values = _sum_products(rows, values).swapaxes(1, 2)
+        elif axis:
+            values = _sum_products(values, _slices(plan, series, axis, t))
         else:
-            slices = einsum("pi,ai...->pa...", _rows(plan, basis, t[axis], core, 1), core)
-        values = _sum_products(values, slices) if axis else slices[:, 0]
-    return values
+            values = _slices(plan, series, axis, t).swapaxes(1, 2)
+        formed = [(*orders, k) for orders in held for k in range(plan.orders(axis))]
+        held = wanted if axis == len(x) - 1 else sorted({orders[: axis + 1] for orders in wanted})
+        values = values.reshape(len(t), len(formed), *values.shape[3:])
+        if held != formed:
+            values = values[:, np.array([formed.index(orders) for orders in held])]
+        lost = lost | outside
+    return spoil(values.reshape(len(values), *map(len, choices), *values.shape[2:]), lost)
 
 
 def _sum_products(left: Array, right: Array) -> Array:
-    """At each point, the vector `(n, a)` times the array `(n, a, ...)`."""
-    if right.ndim > 2:
-        return einsum("pa,pa...->p...", left, right)
+    """At each point, the products `(n, j, k, ...)` of `(n, j, a)` and `(n, k, a, ...)`."""
+    if left.shape[1] > 1 or right.shape != left.shape:
+        return einsum("pja,pka...->pjk...", left, right)
     # XLA's kernel for a plain sum would have every tap of a table stored, at five times the cost.
-    return matmul(left * right, jnp.ones(right.shape[1], right.dtype))
+    return matmul((left * right)[:, 0], jnp.ones(right.shape[2], right.dtype))[:, None, None]
 
 
-def _rows(plan: Plan, basis: Basis, t: Array, core: Array, axis: int) -> Array:
-    """The basis functions that go with one axis of a core."""
-    rows = basis.vandermonde(t, core.shape[axis])
+def _slices(plan: Plan, series: Operands, axis: int, t: Array) -> Array:
+    """One core and its derivatives at the points: `(n, orders, rank before, ...)`."""
+    core, table, orders = series.cores[axis], series.tables[axis], plan.orders(axis)
+    if table is None:
+        return einsum("pki,ai...->pka...", _rows(plan, axis, t, core, 1), core)
+    shape = (orders, len(core), *core.shape[2:])
+    return look_up(plan.bases[axis], table[:, : math.prod(shape)], t).reshape(len(t), *shape)
+
+
+def _rows(plan: Plan, axis: int, t: Array, core: Array, core_axis: int) -> Array:
+    """An axis's basis functions and their derivatives: `(n, orders, size)`."""
+    basis = plan.bases[axis]
+
+    def up_to(order: int, t: Array) -> list[Array]:
+        if order == 0:
+            return [basis.vandermonde(t, core.shape[core_axis])]
+        lower, slopes = jax.jvp(functools.partial(up_to, order - 1), (t,), (jnp.ones_like(t),))
+        return [*lower, slopes[-1]]
+
+    rows = jnp.stack(up_to(plan.orders(axis) - 1, t), axis=1)
     if plan.outside != "extrapolate" or basis.periodic:
         return rows
     # Far outside, the functions that belong to padding overflow, and 0 · inf would be NaN.
     harmless = jnp.abs(rows) < math.sqrt(jnp.finfo(t.dtype).max)
-    return jnp.where(extent.occupied(core, axis) | harmless, rows, 0)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _from_tables(basis: Basis, tables: tuple[Array, ...], t: Array) -> Array:
-    return look_up(basis, tables[0], t)
-
-
-@_from_tables.defjvp
-def _from_tables_jvp(basis: Basis, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    tables, t = primals
-    slopes = _from_tables(basis, tables[1:], t)
-    return _from_tables(basis, tables, t), slopes * tangents[1][:, None]
+    return jnp.where(extent.occupied(core, core_axis) | harmless, rows, 0)

@@ -60,7 +60,9 @@ def tabulate(basis: Basis, coefficients: Array, degree: int) -> Array:
     """The table of series `(size, m)`, fine enough for `degree`, which sets the FFT's length."""
     taps, count = _taps(coefficients), 2 * OVERSAMPLING * degree
     degrees = np.array([basis.degree(k + 1) for k in range(len(coefficients))])
-    raised = scale_rows(1 / _damping(2 * np.pi * degrees / count, taps), basis.to_fast(coefficients))
+    raised = scale_rows(
+        1 / _damping(2 * np.pi * degrees / count, taps), basis.to_fast(coefficients)
+    )
     circle = basis.fast.to_circle(raised, count)
     first = -count // 2 if basis.periodic else 0
     return circle[np.arange(first - taps // 2 + 1, count // 2 + taps // 2 + 1) % count]

@@ -1,0 +1,20 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxhyper._basis import BASES
+from jaxhyper._basis.oversampled import look_up, tabulate
+from tests.series import numpy_rows
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", BASES)
+def test_each_function_is_as_exact_as_its_point(name, dtype):
+    basis, size = BASES[name], 129
+    t = np.r_[-1, 0, 1, np.random.default_rng(0).uniform(-1, 1, 300)].astype(dtype)
+    values = jax.jit(lambda c: look_up(basis, tabulate(basis, c, basis.degree(size)), t))(
+        np.eye(size, dtype=dtype)
+    )
+    errors = abs(values - numpy_rows(name, t.astype(float), size)).max(axis=0)
+    # Rounding an angle moves the wave of degree k by about k eps.
+    assert (errors < 5 * np.finfo(dtype).eps * (4 + np.arange(size))).all()
