@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxhyper._approximant import extent, pointwise
 from jaxhyper._approximant.points import OUTSIDE_RULES, check_coordinates
-from jaxhyper._approximant.pointwise import Plan, Operands, Tables
+from jaxhyper._approximant.pointwise import Operands, Plan, Tables
 from jaxhyper._arrays import bucket, fit_shape, is_traced
 from jaxhyper._checks import check_choice, check_memory
 
@@ -114,7 +114,7 @@ def _prepared(g: "Approximant", orders: int, outside: str) -> tuple["Approximant
     def tables() -> Tables:
         return tuple(
             pointwise.make_table(basis, core, orders)
-            if orders and pointwise.suits_table(basis, core, outside)
+            if pointwise.suits_table(basis, core, orders, outside)
             else None
             for basis, core in zip(g._bases, _cores(small), strict=False)
         )

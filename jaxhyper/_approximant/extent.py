@@ -1,6 +1,7 @@
 """The part of a zero-padded train that is in use, found from its data."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,7 +35,7 @@ def in_use(cores: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         return xp.max(mask * xp.arange(1, len(mask) + 1), initial=0)
 
     sizes = [length(occupied(core, 1)) for core in cores]
-    pairs = zip(cores, cores[1:], strict=False)
+    pairs = itertools.pairwise(cores)
     return sizes, [length(occupied(left, 2) | occupied(right, 0)) for left, right in pairs]
 
 

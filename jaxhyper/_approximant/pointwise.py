@@ -30,8 +30,8 @@ MIN_CHUNK = 32
 TABLE_SIZE = 50
 # From this many points on, a table repays the time to make it.
 TABLE_POINTS = 1024
-# A table is four times its core, so cores with more entries than this go without.
-MAX_TABLED_CORE = 2**22
+# A table is four times the coefficients that it stands for, so more than this many go without.
+MAX_TABLED = 2**22
 
 #: For each core, None or a table whose columns hold its values and then some of its derivatives.
 Tables = tuple[Array | None, ...]
@@ -58,10 +58,10 @@ class Operands(NamedTuple):
     tables: Tables
 
 
-def suits_table(basis: Basis, core: Array, outside: str) -> bool:
+def suits_table(basis: Basis, core: Array, orders: int, outside: str) -> bool:
     """Whether a table can serve for this core, and is the faster way once it is made."""
     covers = basis.periodic or outside != "extrapolate"
-    return covers and core.shape[1] > TABLE_SIZE and 0 < core.size <= MAX_TABLED_CORE
+    return covers and core.shape[1] > TABLE_SIZE and 0 < orders * core.size <= MAX_TABLED
 
 
 @functools.partial(jax.jit, static_argnames=("basis", "orders"))
@@ -155,11 +155,11 @@ def _on_each_member(plan: Plan, batched: Any, series: Operands, x: tuple[Array, 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _on_part_in_use(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     def run(cores: tuple[Array, ...]) -> Array:
-        tables = []
+        tables, many = [], len(x[0]) >= TABLE_POINTS
         for axis, (core, table) in enumerate(zip(cores, series.tables, strict=True)):
             basis, orders = plan.bases[axis], plan.orders(axis)
             if table is None:
-                needed = len(x[0]) >= TABLE_POINTS and suits_table(basis, core, plan.outside)
+                needed = many and suits_table(basis, core, orders, plan.outside)
             else:
                 needed = table.shape[1] < orders * core.size // core.shape[1]
             tables.append(make_table(basis, core, orders) if needed else table)

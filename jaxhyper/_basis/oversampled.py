@@ -25,7 +25,7 @@ TAPS = {4: 6, 8: 12}
 SHAPE = 0.8
 # The weights are fitted at this many frequencies: far more than there are taps.
 FIT_POINTS = 200
-# Frequencies below this, in radians a cell, count most in the fit, since they hold most of a series.
+# Frequencies below this, in radians a cell, count most in the fit, as they hold most of a series.
 LOW_FREQUENCY = 0.05
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
