@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhyper._approximant.eager import G, operation, padded
@@ -20,7 +21,8 @@ def public_array(g: "Approximant") -> Array:
     """Every coefficient, in the public convention of each basis."""
     is_complex = g.dtype.kind == "c" or any(basis.periodic for basis in g._bases)
     itemsize = jnp.finfo(g.dtype).dtype.itemsize * (1 + is_complex)
-    check_memory("`coefficients`", math.prod(g._sizes + g._value_shape) * itemsize)
+    name = f"`coefficients` of degree {g.degree} (under `jit`, `max_degree`)"
+    check_memory(name, math.prod(g._sizes + g._value_shape) * itemsize)
     dense = g._as_dense()
     if not any(basis.periodic for basis in g._bases):
         return dense.params
@@ -51,4 +53,6 @@ def with_params(g: G, params: Any) -> G:
             f"got {shapes}."
         )
     dtype = jnp.result_type(float, *new)
-    return g._with_params(structure.unflatten([jnp.array(leaf, dtype) for leaf in new]))
+    # NumPy arrays are copied, as their owner may change them. JAX would compile for each shape.
+    new = [a if isinstance(a, Array) else jax.device_put(np.array(a, dtype)) for a in new]
+    return g._with_params(structure.unflatten([jnp.asarray(leaf, dtype) for leaf in new]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxhyper._approximant.extent import in_use
+from jaxhyper._approximant.extent import cuts, in_use
 from jaxhyper._arrays import is_traced
 
 if TYPE_CHECKING:
@@ -34,8 +34,8 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def unpadded(g: G) -> G:
-    """A concrete train without its trailing zeros, such as those that `jit` returns it with."""
-    if not g._ranks:
+    """A large concrete train without the zeros that `jit` may have returned it with."""
+    if not g._ranks or not cuts([core.shape for core in g.params]):
         return g
     sizes, ranks = in_use([np.asarray(core) for core in g.params])
     degrees = [basis.degree(max(int(n), 1)) for basis, n in zip(g._bases, sizes, strict=True)]

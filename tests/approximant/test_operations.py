@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxhyper as jh
 from tests.exponentials import Exponentials, separable
-from tests.series import numpy_values, random_points, random_series
+from tests.series import numpy_rows, numpy_values, random_points, random_series
 
 C, F, L = "chebyshev", "fourier", "legendre"
 TEN = (C, F, C, C, L, C, C, C, C, F)
@@ -78,11 +78,18 @@ def test_compiled_results_match_closed_forms(case):
 def test_batched_values_and_gradients_match_closed_forms(case):
     (g, h), (G, H) = operands(case)
 
+    def at_a_point(result):
+        if isinstance(result, Exponentials):
+            return result(*result.domain @ [0.3, 0.7])
+        if not isinstance(result, jh.Approximant):
+            return result
+        value = result._array()
+        for name, size in zip(result.basis, result._sizes, strict=True):
+            value = numpy_rows(name, np.array([0.4]), size)[0] @ value
+        return value
+
     def numbers(g, h, c):
-        results = everything(g + h * c, h * (1 + c)).values()
-        values = (r.at(0, 0.9) if hasattr(r, "at") and hasattr(r, "domain") else r for r in results)
-        values = (r.integrate() if hasattr(r, "domain") else r for r in values)
-        return [((1 - 2j) * value).real for value in values]
+        return [((1 - 2j) * at_a_point(r)).real for r in everything(g * c + h, h).values()]
 
     def traced(c):
         values = jnp.stack(numbers(g, h, c))
@@ -121,7 +128,7 @@ def test_eager_sums_are_recompressed():
 def test_zero_stays_zero(case):
     (g, _), (G, _) = operands(case)
     zero, x = g - g, random_points(g, 5)
-    for result in [zero, zero - zero, zero + zero, *everything(zero, g).values()][:10]:
+    for result in [zero, zero - zero, *list(everything(zero, zero).values())[:-1]]:
         assert not np.any(numpy_values(result, *x[: result.ndim]) if callable(result) else result)
     assert not numpy_values(zero * g, *x).any()
     assert_matches(zero + g, G)

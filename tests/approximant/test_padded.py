@@ -1,0 +1,105 @@
+"""Operations on approximants that are padded with zeros, by `jit` or to share programs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxhyper as jh
+from tests.exponentials import separable
+from tests.series import numpy_values, random_points, random_series
+
+BOX = [(-0.5, 1.0), (-1.0, 2.0)]
+
+
+def f(x, y, c, xp=jnp):
+    """At c = 0 the derivative in c has more rank and degree than f."""
+    return (x - 0.3) ** 2 + (y - 0.4) ** 2 + xp.exp(c * x * y)
+
+
+def by_quadrature(c):
+    t, w = np.polynomial.legendre.leggauss(20)
+    x, y, left = 0.25 + 0.75 * t[:, None], 0.5 + 1.5 * t, -0.1 + 0.4 * t[:, None]
+    plain, square = (0.75 * w @ f(x, y, c, np) ** power @ (1.5 * w) for power in (1, 2))
+    point = np.zeros(2)
+    for _ in range(50):  # the fixed point is where the gradient vanishes
+        point = [0.3, 0.4] - c / 2 * point[::-1] * np.exp(c * point.prod())
+    return np.array(
+        [
+            1.5 * w @ (f(1.0, y, c, np) - f(-0.5, y, c, np)),
+            0.4 * w @ f(left, y, c, np) @ (1.5 * w),
+            np.sqrt(square),
+            square - 2 * plain + 4.5,
+            f(0.9, y, c, np) @ (1.5 * w),
+            *point,
+            f(*point, c, np),
+        ]
+    )
+
+
+def by_approximant(c):
+    g, _ = jh.approximate(f, BOX, args=(c,), rtol=1e-12, max_degree=16, max_rank=12)
+    point, value = g.minimize()
+    results = jnp.array(
+        [
+            g.diff(0).integrate(),
+            g.antiderivative(0).at(0, 0.3).integrate(),
+            g.norm(),
+            (g * g - 2 * g + 1).integrate(),
+            g.compress(rtol=1e-11, rank=10).at(0, 0.9).integrate(),
+            *point,
+            value,
+        ]
+    )
+    return results, results
+
+
+def test_gradients_in_the_parameters_of_f():
+    compiled, step = jax.jit(jax.jacrev(by_approximant, has_aux=True)), 1e-5
+    for c in (0.0, 0.3):
+        slopes, values = compiled(c)
+        below, exact, above = (by_quadrature(c + each) for each in (-step, 0, step))
+        assert_allclose(values, exact, rtol=0, atol=1e-10)
+        assert_allclose(slopes, (above - below) / (2 * step), rtol=0, atol=1e-8)
+
+
+def test_eager_operations_use_only_the_part_in_use(monkeypatch):
+    g, G = separable(("chebyshev", "fourier"))
+    wide = g._resized((2048, 2048), (256,))
+    monkeypatch.setenv("JAXHYPER_MAX_BYTES", "1e8")
+    product, x = wide * wide + wide, random_points(g, 5)
+    assert product.rank <= 5
+    assert_allclose(numpy_values(product, *x), (G * G + G)(*x).real, atol=1e-12)
+    assert wide.diff(0).degree == (2048, 2048)
+
+
+@pytest.mark.parametrize(
+    ("ndim", "call"),
+    [
+        (3, lambda g: g * g),
+        (2, lambda g: (g * g).minimize()),
+        (10, lambda g: g.threshold(0.1)),
+        (10, lambda g: g.coefficients()),
+    ],
+)
+def test_what_cannot_fit_says_what_to_lower(ndim, call):
+    degree, rank = {2: (2048, 256), 3: (256, 64), 10: (128, 48)}[ndim]
+    g = random_series(("chebyshev",) * ndim, (2,) * ndim, 1)
+    with pytest.raises(ValueError, match=r"`max_degree`.*JAXHYPER_MAX_BYTES"):
+        jax.eval_shape(lambda g: call(g._resized([degree] * ndim, [rank] * (ndim - 1))), g)
+
+
+def test_nearby_shapes_share_their_programs(caplog):
+    def compilations(size, rank):
+        g = random_series(("chebyshev", "fourier"), (size, 2 * size - 9), rank, seed=size)
+        h = random_series(g.basis, (size, 2 * size - 9), 12 // rank)
+        caplog.clear()
+        with jax.log_compiles():
+            _ = g.diff(-1, 2), g.antiderivative(0), g.integrate(), g.at(1, size / 20), g.norm()
+            _ = g.inner(h), g - h, g - size / 7, g / size, g * h, g.threshold(size / 99)
+            _ = g.compress(rank=rank - 1), g.with_params(g.params), g.coefficients(), g.minimize()
+        return [record.message for record in caplog.records if "Compiling" in record.message]
+
+    assert compilations(15, 4)
+    assert compilations(14, 3) + compilations(16, 4) == []

@@ -1,0 +1,78 @@
+"""What `plot` draws."""
+
+import math
+import sys
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import jaxhyper as jh
+
+matplotlib.use("agg")
+
+LINE = jh.from_coefficients([1, 2j], [(0, 2)])  # 1 + 2i(x − 1)
+PLANE = jh.from_coefficients([[0, 1], [0, 0]], [(0, 2), (3, 7)], basis="legendre")  # (y − 5) / 2
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_a_line_shows_both_parts_on_the_given_axes():
+    ax = pyplot.subplots()[1]
+    assert LINE.plot(ax=ax, resolution=3, linewidth=5) is ax
+    real, imaginary = ax.get_lines()
+    assert_allclose(real.get_xydata(), [(0, 1), (1, 1), (2, 1)])
+    assert_allclose(imaginary.get_ydata(), [-2, 0, 2])
+    assert real.get_linewidth() == 5
+
+
+def test_contours_have_x_across_and_a_colour_bar():
+    ax = PLANE.plot(resolution=9, levels=[-2, 0, 2])
+    assert_allclose(ax.collections[0].get_paths()[0].get_extents().extents, [0, 3, 2, 5])
+    assert ax.figure.axes[1].get_ylabel() == "g"
+
+
+@pytest.mark.parametrize("f", [lambda x, y, c: c * y, lambda x, y, c: c * math.fabs(y)])
+def test_the_error_against_any_f(f):
+    contours = PLANE.plot(f=f, args=(1.0,), resolution=9).collections[0]
+    assert_allclose([contours.zmin, contours.zmax], [4, 6])
+
+
+def test_decay():
+    A = np.random.default_rng(0).normal(size=(4, 3))
+    g = jh.from_coefficients(A, PLANE.domain, basis="legendre")
+    A = A / np.sqrt(np.outer([1, 3, 5, 7], [1, 3, 5]))
+    for line, axis in zip(g.plot("coefficients").get_lines(), (1, 0), strict=True):
+        assert_allclose(line.get_ydata(), np.linalg.norm(A, axis=axis))
+    assert_allclose(g.plot("singular_values").get_lines()[0].get_ydata(), np.linalg.svdvals(A))
+
+
+def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match='extra "plot"'):
+        LINE.plot()
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("`kind`", lambda: LINE.plot("surface")),
+        ("`kind`", lambda: LINE.plot("singular_values")),
+        ("`f`", lambda: LINE.plot("error")),
+        ("`f`", lambda: LINE.plot("values", f=abs)),
+        ("`f`", lambda: LINE.plot(f=lambda x: [x, x], resolution=3)),
+        ("`args`", lambda: LINE.plot(f=abs, args=1)),
+        ("`resolution`", lambda: LINE.plot(resolution=1)),
+        ("outside `jit`", lambda: jax.jit(jh.Approximant.plot)(LINE)),
+    ],
+)
+def test_bad_input_is_named(message, call):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
