@@ -12,7 +12,15 @@ from jaxhyper._arrays import is_traced
 from jaxhyper._construct.cur import assembly, pivoted, shells
 from jaxhyper._construct.cur.assembly import Draft, Plan
 from jaxhyper._construct.cur.guess import guess
-from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, Choice, Skeleton, gather, is_small
+from jaxhyper._construct.cur.passes import (
+    PASS_WIDTH,
+    Axes,
+    Choice,
+    Skeleton,
+    gather,
+    is_small,
+    pass_width,
+)
 from jaxhyper._construct.sampling import Target
 
 # With fewer coefficients than this on each axis, padding costs less than a compile for each width.
@@ -33,10 +41,17 @@ def by_shells(
     target: Target, plan: Plan, method: str, blocks: tuple[int, ...], max_rank: int, rtol: Array
 ) -> Draft:
     """The CUR by one of the paper's algorithms."""
-    capacities = tuple(shells.shell_capacity(axis, max_rank) for axis in plan.axes)
-    steps = np.array(list(map(min, blocks, capacities)), np.int32)
-    grown = shells.grow_shells(target, plan.axes, method, capacities, steps, rtol)
-    width = _width(plan.axes, grown.sizes, max(capacities))
+    axes = plan.axes
+    capacities = tuple(shells.shell_capacity(axis, max_rank) for axis in axes)
+    limits, steps = np.array([capacities, list(map(min, blocks, capacities))], np.int32)
+    grown = None
+    # Most runs end within one pass, and need no more room than it fills.
+    if pass_width(target, axes, capacities) < max(capacities) and not is_traced((target, rtol)):
+        room = tuple(min(PASS_WIDTH, capacity) for capacity in capacities)
+        grown = shells.grow_shells(target, axes, method, room, limits, steps, rtol)
+    if grown is None or is_traced(grown) or grown.unfinished:
+        grown = shells.grow_shells(target, axes, method, capacities, limits, steps, rtol, grown)
+    width = _width(axes, grown.sizes, max(capacities))
     return assembly.from_shells(_source(target, plan), plan, width, grown, rtol)
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhyper._arrays import fit_shape
 from jaxhyper._basis.frequencies import Axis
 from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, Skeleton, cover, unit_vectors
 from jaxhyper._construct.sampling import Target
@@ -69,6 +70,7 @@ class Shells(NamedTuple):
     k: Array
     sizes: Array  #: S₁ and S₂
     ratio: Array
+    unfinished: Array
     skeleton: Skeleton
 
 
@@ -77,28 +79,44 @@ def shell_capacity(axis: Axis, max_rank: int) -> int:
     return min(max_rank - (max_rank - 1) % axis.lines_per_frequency, axis.size)
 
 
-@functools.partial(jax.jit, static_argnames=("axes", "method", "capacities"))
+@functools.partial(jax.jit, static_argnames=("axes", "method", "room"))
 def grow_shells(
-    target: Target, axes: Axes, method: str, capacities: tuple[int, ...], blocks: Array, tau: Array
+    target: Target,
+    axes: Axes,
+    method: str,
+    room: tuple[int, ...],
+    limits: Array,
+    blocks: Array,
+    tau: Array,
+    earlier: Shells | None = None,
 ) -> Shells:
-    """Add shells of `blocks` degrees until the ratio is at most `tau`, or no shell is left."""
+    """Add shells of `blocks` degrees until the ratio is at most `tau`, or the lines reach `limits`.
+
+    The loop pauses before a shell that passes the `room` in its buffers, and can go on from that
+    `earlier` state in wider ones.
+    """
     target, tau = jax.lax.stop_gradient((target, tau))
-    limits = jnp.array(capacities, jnp.int32)
     growth = blocks * jnp.array([axis.lines_per_frequency for axis in axes], jnp.int32)
-    shell_of = [-(-jnp.arange(c) // lines) for c, lines in zip(capacities, growth, strict=True)]
+    shell_of = [-(-jnp.arange(c) // lines) for c, lines in zip(room, growth, strict=True)]
     same_shell = shell_of[0][:, None] == shell_of[1]
 
     def lines(axis: int, numbers: Array) -> Array:
         return unit_vectors(axes[axis], numbers, target.dtype)
 
+    def sizes_after(k: Array) -> Array:
+        return jnp.minimum(1 + k * growth, limits)
+
     def step(state: Shells) -> Shells:
-        k = state.k + 1
-        sizes = jnp.minimum(1 + k * growth, limits)
+        sizes = sizes_after(state.k + 1)
         skeleton = cover(state.skeleton, target, axes, lines, sizes.max())
-        return Shells(k, sizes, STOP_TESTS[method](skeleton, sizes, same_shell), skeleton)
+        ratio = STOP_TESTS[method](skeleton, sizes, same_shell)
+        return Shells(state.k + 1, sizes, ratio, (ratio > tau) & (sizes < limits).any(), skeleton)
 
-    def unfinished(state: Shells) -> Array:
-        return (state.k == 0) | ((state.ratio > tau) & (state.sizes < limits).any())
+    def goes_on(state: Shells) -> Array:
+        return state.unfinished & (sizes_after(state.k + 1) <= jnp.array(room)).all()
 
-    empty = Skeleton.empty(target, axes, capacities)
-    return jax.lax.while_loop(unfinished, step, Shells(jnp.int32(0), limits, tau, empty))
+    empty = Skeleton.empty(target, axes, room)
+    start = Shells(jnp.int32(0), limits, tau, jnp.array(True), empty)
+    if earlier is not None:
+        start = jax.tree.map(lambda old, new: fit_shape(old, jnp.shape(new)), earlier, start)
+    return jax.lax.while_loop(goes_on, step, start)
