@@ -28,20 +28,20 @@ class Fourier(Basis):
 
     def vandermonde(self, t: Array, size: int) -> Array:
         angles = jnp.tensordot(jnp.asarray(_wavenumbers(size), t.dtype), t, axes=0)
-        values = _join(jnp.ones_like(t)[None], jnp.cos(angles), jnp.sin(angles))
+        values = join_waves(jnp.ones_like(t)[None], jnp.cos(angles), jnp.sin(angles))
         return jnp.moveaxis(values, 0, -1)
 
     def differentiate(self, coefficients: Array) -> Array:
         mean, cosines, sines = _split(coefficients)
         k = _wavenumbers(coefficients.shape[0])
-        return _join(0 * mean, scale_rows(k, sines), scale_rows(-k, cosines))
+        return join_waves(0 * mean, scale_rows(k, sines), scale_rows(-k, cosines))
 
     def antidifferentiate(self, coefficients: Array) -> Array:
         _, cosines, sines = _split(coefficients)
         k = _wavenumbers(coefficients.shape[0])
         cosines, sines = scale_rows(-1 / k, sines), scale_rows(1 / k, cosines)
         constant = scale_rows((-1.0) ** np.arange(len(k)), cosines).sum(axis=0, keepdims=True)
-        return _join(constant, cosines, sines)
+        return join_waves(constant, cosines, sines)
 
     def integrals(self, size: int) -> np.ndarray:
         return np.where(np.arange(size) == 0, 2.0, 0.0)
@@ -73,7 +73,7 @@ class Fourier(Basis):
         def analyze(part: Array) -> Array:
             spectrum = fit_shape(jnp.fft.rfft(part, axis=0), [len(k)])
             spectrum = scale_rows(np.where(2 * k % count == 0, 1, 2) / count, spectrum)
-            return _join(spectrum[:1].real, spectrum[1:].real, -spectrum[1:].imag)
+            return join_waves(spectrum[:1].real, spectrum[1:].real, -spectrum[1:].imag)
 
         return on_real_parts(analyze, values)
 
@@ -86,7 +86,7 @@ class Fourier(Basis):
         degree = coefficients.shape[0] // 2
         negative, positive = coefficients[:degree][::-1], coefficients[degree + 1 :]
         mean = coefficients[degree : degree + 1]
-        return _join(mean, positive + negative, 1j * (positive - negative))
+        return join_waves(mean, positive + negative, 1j * (positive - negative))
 
     def to_orthonormal(self, coefficients: Array) -> Array:
         return self.to_public(coefficients)
@@ -103,6 +103,7 @@ def _split(coefficients: Array) -> tuple[Array, Array, Array]:
     return coefficients[:1], coefficients[1::2], coefficients[2::2]
 
 
-def _join(mean: Array, cosines: Array, sines: Array) -> Array:
+def join_waves(mean: Array, cosines: Array, sines: Array) -> Array:
+    """The three kinds of coefficient in the order of the basis."""
     waves = jnp.stack([cosines, sines], axis=1).reshape(2 * len(cosines), *cosines.shape[1:])
     return jnp.concatenate([mean, waves])

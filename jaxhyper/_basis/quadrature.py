@@ -13,7 +13,7 @@ from scipy.fft import dct
 
 from jaxhyper._arrays import matmul, on_real_parts, scale_rows
 from jaxhyper._basis.base import Basis
-from jaxhyper._basis.fourier import _join
+from jaxhyper._basis.fourier import join_waves
 from jaxhyper._basis.gauss_legendre import gauss_legendre
 from jaxhyper._basis.spectrum import scattered_sums, uniform_sums
 
@@ -119,7 +119,7 @@ class Projection:
             sums = self._sums(scale_rows(self.rule.weights, samples))
             real, imaginary = sums.real, sums.imag
         if self.basis.periodic:
-            products = _join(real[:1], real[1:], -imaginary[1:])
+            products = join_waves(real[:1], real[1:], -imaginary[1:])
         else:
             # Inner products change basis by the transpose of what coefficients do.
             (products,) = jax.linear_transpose(self.basis.to_fast, real)(real)

@@ -87,7 +87,7 @@ def nodes(domain: Any, num_nodes: Any, *, quadrature: Any) -> tuple[Array, ...]:
     ]
     check_memory("`num_nodes`", RULE_BYTES * max(counts))
     return tuple(
-        from_reference(rule(name, count).nodes.astype(bounds.dtype), interval)
+        from_reference(jnp.asarray(rule(name, count).nodes, bounds.dtype), interval)
         for name, count, interval in zip(names, counts, bounds, strict=True)
     )
 

@@ -64,7 +64,7 @@ def multiply(
     Only the thin results are transformed.
     """
     sample = sample or sampler(target, axes)
-    (tiles, valid), y = _tiles(target, axes), axes[1].rule.nodes
+    (tiles, valid), y = _tiles(target, axes), jnp.asarray(axes[1].rule.nodes)
     row_weights = fit_shape(axes[0].weights(left), [tiles.size]).reshape(*tiles.shape, -1)
     column_weights = axes[1].weights(right)
     nowhere = Peak(jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype)))
@@ -84,7 +84,7 @@ def multiply(
         )
         return columns, matmul(weights, flat), peak
 
-    def step(rows: Array, tile: tuple[Array, ...]) -> tuple[Array, tuple[Array, Peak]]:
+    def step(rows: Array, tile: tuple[Any, Any, Array]) -> tuple[Array, tuple[Array, Peak]]:
         columns, more, peak = products(*tile)
         return rows + more, (columns, peak)
 

@@ -33,8 +33,8 @@ def _unless_differentiated(
         varying = [k for k, varies in enumerate(varying_leaves(tangents[0])) if varies]
 
         def moved(changes: dict[int, Array]) -> Any:
-            target = structure.unflatten([changes.get(k, leaf) for k, leaf in enumerate(leaves)])
-            return compute(target, *primals[1:])
+            now = [changes.get(k, leaf) for k, leaf in enumerate(leaves)]
+            return compute(jax.tree.unflatten(structure, now), *primals[1:])
 
         point, step = ({k: jax.tree.leaves(t[0])[k] for k in varying} for t in (primals, tangents))
         return jax.jvp(moved, [point], [step])
