@@ -60,13 +60,15 @@ def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     # The right singular vectors turn too, which shows unless what is left out is zero.
     low, high = svd.S[:, None], svd.S[:k]
     is_left_out = jnp.pad(kept, (0, len(svd.S) - k))[:, None] == 0
-    apart = is_left_out & (kept != 0) & (high - low > TIE_EPS * jnp.finfo(low.dtype).eps * low[0])
+    # A value at rounding level counts as zero, or it would spoil the second derivative.
+    tie = TIE_EPS * jnp.finfo(low.dtype).eps * low[0]
+    apart = is_left_out & (kept != 0) & (high - low > tie) & (low > tie)
     weight = jnp.where(apart, low / jnp.where(apart, (high - low) * (high + low), 1), 0)
     moved = moved + matmul(svd.U, weight * (low * forward + high * backward))
 
     core = jnp.diag(jnp.where(kept != 0, high, 1)) + kept[:, None] * forward[:k]
-    # Twice, or a small singular value would magnify what rounding leaves inside the span.
-    tilt = divide(project_out(basis, project_out(basis, moved)), core)
+    # Again after the division, which magnifies what rounding leaves inside the span.
+    tilt = project_out(basis, divide(project_out(basis, moved), core))
     factor = jnp.linalg.cholesky(jnp.eye(k, dtype=tilt.dtype) + matmul(adjoint(tilt), tilt))
     return adjoint(jax.scipy.linalg.solve_triangular(factor, adjoint(basis + tilt), lower=True))
 
