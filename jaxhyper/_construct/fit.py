@@ -179,15 +179,16 @@ def _fit(
         plain = spoil(basis.vandermonde(t.astype(real), sizes[axis]), lost)
         rows.append(scale_rows(used, plain) * scales[axis].astype(real))
     peak = jax.lax.stop_gradient(jnp.abs(values).max())
-    peak = jnp.where(peak == 0, 1, peak)
-    flat = values.reshape(len(values), -1) / peak
+    unit = jnp.where(peak == 0, 1, peak)
+    flat = values.reshape(len(values), -1) / unit
     count, ridge = jnp.asarray(count, real), jnp.asarray(ridge, real)
     g: Approximant
     if rank is None:
         tensor, determined = least_squares.solve(rows, flat, count * ridge)
-        g = DenseApproximant(peak * tensor.reshape(sizes + values.shape[1:]), domain, names)
+        g = DenseApproximant(unit * tensor.reshape(sizes + values.shape[1:]), domain, names)
     else:
         *cores, last = _train(training.Problem(rows, flat, count, ridge), rank, optimizer)
+        # Training only tends to zero, so for data that are all zero `peak` finishes the job.
         last, determined = peak * last.reshape(last.shape[:2] + values.shape[1:]), jnp.asarray(True)
         g = CURApproximant((*cores, last), domain, names)
     error = misfit(g._combine(rows), values)
