@@ -23,6 +23,8 @@ TEN_TIMES = 10_000, 16_000
 INNER = _paper.GRID[1:-1]
 # Rows of samples at once in the floor: as many as stay in cache.
 FLOOR_ROWS = 128
+# Warm calls, of which the fastest counts. More would take the slow rows past two minutes.
+REPEATS = 3
 
 
 def f3(x, y):
@@ -105,7 +107,7 @@ def measure(prepare, *arguments):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jh.ConvergenceWarning)
     build, describe = prepare(*arguments)
-    result, first, warm = first_and_warm(build, 4 if arguments[1:3] == PAPER else 1)
+    result, first, warm = first_and_warm(build, REPEATS)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
     if describe is None:

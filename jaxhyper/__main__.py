@@ -38,9 +38,9 @@ HEADER = (
 LEGEND = f"""\
 share   of the integrals that the full series takes
 error   max |f - g| on the paper's 60 x 60 grid, without its outer ring
-time    of a second call, so without compiling
-first   of the first call, which compiles the method once for all functions
-status  of the CUR: whether it is within the tolerance of the full series
+time    without compiling
+first   time of the first call, with compiling, which each method needs once
+status  whether a CUR is within the tolerance of the full series, or `approximate` of f
 `approximate` picks its own Chebyshev degree and rank, for rtol = {ADAPTIVE_RTOL:g}.
 """
 
@@ -146,10 +146,11 @@ def _compare(name: str, options: argparse.Namespace) -> dict[str, np.ndarray]:
     """Print the rows of one function, and return its error maps."""
     maps, every = {}, (2 * options.degree + 1) ** 2
     for label, build in _methods(name, options).items():
-        first = _timed(build)[0]
-        warm, (g, info) = _timed(build)
-        maps[label] = _paper.error_map(_paper.FUNCTIONS[name], g)
+        first, (g, info) = _timed(build)
         is_full = isinstance(g, jh.DenseApproximant)
+        # The full series is slow, and has the same shapes for each function: it compiles only once.
+        warm = first if is_full and name != options.function[0] else _timed(build)[0]
+        maps[label] = _paper.error_map(_paper.FUNCTIONS[name], g)
         count = every if is_full else info.num_integrals
         row = ROW.format(
             name,
@@ -171,7 +172,7 @@ def _plot(maps: dict[str, dict[str, np.ndarray]], path: pathlib.Path) -> None:
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(15, 2.5 * len(maps)), layout="constrained")
+    figure = Figure(figsize=(15, 2.8 * len(maps)), layout="constrained")
     grid = figure.subplots(len(maps), len(next(iter(maps.values()))), squeeze=False, sharey=True)
     for axes, (name, errors) in zip(grid, maps.items(), strict=True):
         top = max(each.max() for each in errors.values())

@@ -44,13 +44,14 @@ def by_shells(
     axes = plan.axes
     capacities = tuple(shells.shell_capacity(axis, max_rank) for axis in axes)
     limits, steps = np.array([capacities, list(map(min, blocks, capacities))], np.int32)
-    grown = None
     # Most runs end within one pass, and need no more room than it fills.
-    if pass_width(target, axes, capacities) < max(capacities) and not is_traced((target, rtol)):
-        room = tuple(min(PASS_WIDTH, capacity) for capacity in capacities)
-        grown = shells.grow_shells(target, axes, method, room, limits, steps, rtol)
-    if grown is None or is_traced(grown) or grown.unfinished:
-        grown = shells.grow_shells(target, axes, method, capacities, limits, steps, rtol, grown)
+    room = tuple(min(pass_width(target, axes, capacities), capacity) for capacity in capacities)
+    grown = shells.first_pass(target, axes, room)
+    if room == capacities or not is_traced(grown):
+        grown = shells.grow_shells(None, axes, method, grown, limits, steps, rtol)
+    if room != capacities and (is_traced(grown) or grown.unfinished):
+        grown = grown._replace(skeleton=grown.skeleton.with_room(*capacities))
+        grown = shells.grow_shells(target, axes, method, grown, limits, steps, rtol)
     width = _width(axes, grown.sizes, max(capacities))
     return assembly.from_shells(_source(target, plan), plan, width, grown, rtol)
 

@@ -138,9 +138,14 @@ class Skeleton(NamedTuple):
             other_samples=sum((each.other_samples for each in earlier), self.other_samples),
         )
 
+    def with_room(self, rows: int, columns: int) -> "Skeleton":
+        """The same, cut or padded to these capacities."""
+        C, G = fit_shape(self.C, [len(self.C), columns]), fit_shape(self.G, [rows, columns])
+        return self._replace(C=C, G=G, R=fit_shape(self.R, [rows]))
+
     def cut(self, width: int) -> "Skeleton":
         """The same with room for at most `width` vectors on each side."""
-        return self._replace(C=self.C[:, :width], G=self.G[:width, :width], R=self.R[:width])
+        return self.with_room(*(min(width, capacity) for capacity in self.G.shape[:2]))
 
 
 #: Gives the vectors with some numbers, in shape `(size, len(numbers))`, for the axis 0 or 1.

@@ -5,15 +5,23 @@ The lines of a basis rise in degree, so the first k shells are a prefix of them.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._arrays import fit_shape
+from jaxhyper._arrays import real_dtype
 from jaxhyper._basis.frequencies import Axis
-from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, Skeleton, cover, unit_vectors
+from jaxhyper._construct.cur.passes import (
+    PASS_WIDTH,
+    Axes,
+    Skeleton,
+    Vectors,
+    cover,
+    extend,
+    unit_vectors,
+)
 from jaxhyper._construct.sampling import Target
 from jaxhyper.linalg._subspace import magnitude
 
@@ -79,44 +87,51 @@ def shell_capacity(axis: Axis, max_rank: int) -> int:
     return min(max_rank - (max_rank - 1) % axis.lines_per_frequency, axis.size)
 
 
-@functools.partial(jax.jit, static_argnames=("axes", "method", "room"))
+def _in_order(axes: Axes, dtype: Any) -> Vectors:
+    return lambda side, numbers: unit_vectors(axes[side], numbers, dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "room"))
+def first_pass(target: Target, axes: Axes, room: tuple[int, ...]) -> Shells:
+    """The state before any shell, with as many lines as one pass gives, which fill the `room`."""
+    target = jax.lax.stop_gradient(target)
+    empty = Skeleton.empty(target, axes, room)
+    skeleton = extend(empty, target, axes, _in_order(axes, target.dtype))
+    ratio = jnp.ones((), real_dtype(target.dtype))
+    return Shells(jnp.int32(0), jnp.zeros(2, jnp.int32), ratio, jnp.array(True), skeleton)
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "method"))
 def grow_shells(
-    target: Target,
+    target: Target | None,
     axes: Axes,
     method: str,
-    room: tuple[int, ...],
+    start: Shells,
     limits: Array,
     blocks: Array,
     tau: Array,
-    earlier: Shells | None = None,
 ) -> Shells:
     """Add shells of `blocks` degrees until the ratio is at most `tau`, or the lines reach `limits`.
 
-    The loop pauses before a shell that passes the `room` in its buffers, and can go on from that
-    `earlier` state in wider ones.
+    The loop pauses before a shell that its buffers cannot hold. If they are full already it needs
+    no `target`, and then one compiled program serves every f.
     """
-    target, tau = jax.lax.stop_gradient((target, tau))
+    (target, tau), room = jax.lax.stop_gradient((target, tau)), start.skeleton.G.shape[:2]
     growth = blocks * jnp.array([axis.lines_per_frequency for axis in axes], jnp.int32)
     shell_of = [-(-jnp.arange(c) // lines) for c, lines in zip(room, growth, strict=True)]
     same_shell = shell_of[0][:, None] == shell_of[1]
-
-    def lines(axis: int, numbers: Array) -> Array:
-        return unit_vectors(axes[axis], numbers, target.dtype)
 
     def sizes_after(k: Array) -> Array:
         return jnp.minimum(1 + k * growth, limits)
 
     def step(state: Shells) -> Shells:
-        sizes = sizes_after(state.k + 1)
-        skeleton = cover(state.skeleton, target, axes, lines, sizes.max())
+        sizes, skeleton = sizes_after(state.k + 1), state.skeleton
+        if target is not None:
+            skeleton = cover(skeleton, target, axes, _in_order(axes, target.dtype), sizes.max())
         ratio = STOP_TESTS[method](skeleton, sizes, same_shell)
         return Shells(state.k + 1, sizes, ratio, (ratio > tau) & (sizes < limits).any(), skeleton)
 
     def goes_on(state: Shells) -> Array:
         return state.unfinished & (sizes_after(state.k + 1) <= jnp.array(room)).all()
 
-    empty = Skeleton.empty(target, axes, room)
-    start = Shells(jnp.int32(0), limits, tau, jnp.array(True), empty)
-    if earlier is not None:
-        start = jax.tree.map(lambda old, new: fit_shape(old, jnp.shape(new)), earlier, start)
     return jax.lax.while_loop(goes_on, step, start)

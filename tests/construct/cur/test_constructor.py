@@ -8,44 +8,75 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from tests import oracle
 from tests.cases import UNIT
 
+# A grid that is large enough for a guess, and for passes of limited width.
+DEGREE, NUM_NODES = (44, 44), (700, 600)
+GRID = {"basis": ["chebyshev"] * 2, "quadrature": ["gauss_chebyshev"] * 2, "num_nodes": NUM_NODES}
+NODES = [oracle.rule("gauss_chebyshev", count)[0] for count in NUM_NODES]
 
-def f(x, y, scale, c):
-    return scale * jnp.log(c + x * y)
+
+def f(x, y, scale, wave, spike):
+    """Smooth, but for a spike at a node that the coarse grid of the guess leaves out."""
+    is_spike = (abs(x - NODES[0][349]) < 1e-9) & (abs(y - NODES[1][299]) < 1e-9)
+    return scale * jnp.sin(wave * x * y + 1) + jnp.where(is_spike, spike, 0)
 
 
-def build(scale, c):
-    return jh.cur_hyperinterpolate(f, UNIT, 30, args=(scale, c), rtol=1e-9, max_rank=12)
+def build(scale=1.0, wave=2.0, spike=0.0, **options):
+    options = {"args": (scale, wave, spike), "rtol": 1e-8, "max_rank": 16, **GRID, **options}
+    return jh.cur_hyperinterpolate(f, UNIT, DEGREE, **options)
+
+
+def dense(*args):
+    return oracle.coefficients(lambda x, y: jax.jit(f)(x, y, *args), UNIT, DEGREE, **GRID)
+
+
+@pytest.mark.parametrize(("spike", "passes"), [(0.0, 1), (1.0, 3)])
+def test_a_guess_that_misses_is_followed_by_a_sketch(spike, passes):
+    g, info = build(spike=spike)
+    assert oracle.distance(g.coefficients(), dense(1.0, 2.0, spike)) < 1e-8
+    assert info.num_samples // np.prod(NUM_NODES) == passes
 
 
 def test_the_same_inside_jit_and_scan():
-    scales, shifts = np.array([1.0, 1.0, 1.0]), np.array([3.0, 1.01, 0.5])
-    g, info = jax.jit(lambda *p: jax.lax.map(lambda p: build(*p), p))(scales, shifts)
-    assert info.status.tolist() == [0, jh.Status.MAX_RANK, jh.Status.NOT_FINITE]
-    eager, alone = build(1.0, 3.0)
-    left, right = map(np.asarray, g.params)
-    assert_allclose(left[0, 0] @ right[0], eager.coefficients(), atol=1e-13)
-    assert (info.rank[0], info.num_samples[0]) == (alone.rank, alone.num_samples)
-    assert eager.rank == alone.rank < g.params[0].shape[-1]
+    spikes = np.array([0.0, 1.0, np.nan])
+    g, info = jax.jit(lambda s: jax.lax.map(lambda spike: build(spike=spike), s))(spikes)
+    (left, right), info = jax.device_get((g.params, info))
+    for k in range(2):
+        eager, alone = build(spike=float(spikes[k]))
+        assert_allclose(left[k, 0] @ right[k], eager.coefficients(), atol=1e-12)
+        assert (info.rank[k], info.num_samples[k]) == (alone.rank, alone.num_samples)
+        assert eager.rank == alone.rank < left.shape[-1]
+    assert info.status.tolist() == [0, 0, jh.Status.NOT_FINITE]
     assert np.isnan(right[2]).all()
 
 
 def test_a_low_max_rank_warns():
     with pytest.warns(jh.ConvergenceWarning, match="MAX_RANK"):
-        assert build(1.0, 1.01)[1].rank == 12
+        assert build(wave=25.0)[1].rank == 16
 
 
-def test_nan_names_the_point():
-    with pytest.raises(ValueError, match=r"`f` is not finite .* at the point \(-0.99\d+, 0.5\d+\)"):
-        build(1.0, 0.5)
+@pytest.mark.parametrize("spike", [np.nan, np.inf])
+def test_one_bad_sample_is_named(spike):
+    point = f"{NODES[0][349]:.9f}"[:-2] + r"\d*, " + f"{NODES[1][299]:.9f}"[:-2]
+    with pytest.raises(ValueError, match=rf"`f` is not finite .* at the point \({point}"):
+        build(spike=spike)
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-200, 1e200])
 def test_any_scale(scale):
-    (g, info), (unit, unit_info) = build(scale, 3.0), build(1.0, 3.0)
+    (g, info), (unit, unit_info) = build(scale), build()
     assert info.rank == (unit_info.rank if scale else 0)
-    assert_allclose(g.coefficients(), scale * unit.coefficients(), rtol=0, atol=1e-9 * scale)
+    assert_allclose(g.coefficients(), scale * unit.coefficients(), rtol=0, atol=1e-8 * scale)
+
+
+def test_shells_go_on_past_the_first_pass():
+    (g, info), A = build(wave=30.0, method="core", max_rank=None), dense(1.0, 30.0, 0.0)
+    rows, columns = oracle.shells(A, [np.arange(45)] * 2, "core", (6, 6), 1e-8)
+    assert info.rank == rows.sum() > 32
+    assert oracle.distance(info.cur.C, A[:, columns]) < 1e-12
+    assert oracle.distance(g.coefficients(), A) < 1e-8
 
 
 def test_numpy_function_in_float32():

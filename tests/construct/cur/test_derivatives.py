@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
@@ -57,11 +56,12 @@ def test_shells_have_stable_derivatives_in_closure_and_domain_although_g_is_sing
         return jnp.expm1(p[0] * p[1]) / p[0] * (np.e - 1) + p[1] ** 2 / 4
 
     p = np.array([0.3, 1.5])
-    assert_allclose(jax.jit(jax.hessian(integral))(p), jax.jit(jax.hessian(exact))(p), atol=1e-9)
+    hessian = jax.jit(jax.hessian(integral))
+    assert_allclose(hessian(p), jax.jit(jax.hessian(exact))(p), atol=1e-9)
+    assert np.isfinite(hessian(np.array([0.0, 1.5]))).all()
 
 
-@pytest.mark.parametrize("core", ["best"])
-def test_fixed_indices_differentiate_the_cur_itself(core):
+def test_fixed_indices_differentiate_the_cur_itself():
     def f(x, y, c):
         return 1 / (3 + c * x * y + x + y**2)
 
@@ -70,10 +70,10 @@ def test_fixed_indices_differentiate_the_cur_itself(core):
 
     def product(c):
         A = oracle.coefficients(lambda x, y: f(x, y, c), UNIT, (8, 8), num_nodes=(9, 9), **options)
-        return np.linalg.multi_dot(oracle.cur(A, *indices, core))
+        return np.linalg.multi_dot(oracle.cur(A, *indices, "best"))
 
     def coefficients(c):
-        g, _ = jh.cur_hyperinterpolate(f, UNIT, 8, args=(c,), indices=indices, core=core)
+        g, _ = jh.cur_hyperinterpolate(f, UNIT, 8, args=(c,), indices=indices, core="best")
         return g.coefficients()
 
     points, step = np.array([0.3, 0.6]), 1e-5

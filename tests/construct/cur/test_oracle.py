@@ -22,7 +22,7 @@ def complex_valued(x, y):
 
 
 def pair(x, y):
-    return jnp.stack([real(x, y), jnp.cos(x * y)], axis=-1)
+    return jnp.stack([jnp.exp(0.5j * x * y), jnp.cos(0.5 * x * y) + x], axis=-1)
 
 
 def build(f, setting, **more):
@@ -33,7 +33,7 @@ def build(f, setting, **more):
         warnings.simplefilter("always", jh.ConvergenceWarning)
         g, info = jh.cur_hyperinterpolate(f, BOX, DEGREE, rtol=TAU, **options, **more)
     assert len(caught) == (not info.converged)
-    assert (g.dtype.kind == "c") == (f is complex_valued)
+    assert (g.dtype.kind == "c") == (f is not real)
     A = oracle.coefficients(f, BOX, DEGREE, **options)
     return g, info, A, list(map(oracle.frequencies, basis, DEGREE))
 
@@ -55,7 +55,12 @@ def check_cur(g, info, A, frequencies, core="cross"):
 
 @pytest.mark.parametrize(
     ("method", "f", "setting"),
-    [("factor", real, 0), ("core", real, 0), ("block_diagonal", complex_valued, 1)],
+    [
+        ("factor", real, 0),
+        ("core", real, 0),
+        ("block_diagonal", real, 0),
+        ("core", complex_valued, 1),
+    ],
 )
 def test_shells(method, f, setting):
     g, info, A, frequencies = build(f, setting, method=method, block_size=BLOCKS)
@@ -63,14 +68,6 @@ def test_shells(method, f, setting):
     for found, every, mask in zip(info.cur[3:], frequencies, masks, strict=True):
         assert found.tolist() == every[mask].tolist()
     assert oracle.distance(g.coefficients(), check_cur(g, info, A, frequencies)) < 1e-7
-
-
-@pytest.mark.parametrize(("f", "setting"), [(complex_valued, 2)])
-def test_pivoted(f, setting):
-    g, info, A, frequencies = build(f, setting)
-    assert info.converged
-    assert oracle.distance(check_cur(g, info, A, frequencies), A) < TAU
-    assert oracle.distance(g.coefficients(), A) < TAU
 
 
 @pytest.mark.parametrize(
@@ -98,14 +95,14 @@ def test_indices_from_the_cur_of_a_matrix():
     assert found.rows.tolist() == frequencies[0][np.asarray(wanted.rows)].tolist()
 
 
-@pytest.mark.parametrize("method", ["pivoted"])
-def test_components_share_rows_and_columns(method):
-    g, info, A, _ = build(pair, 0, method=method)
-    assert g.coefficients().shape == A.shape
+def test_pivoted_on_complex_components():
+    g, info, A, frequencies = build(pair, 2)
     truth = oracle.distance(g.coefficients(), A)
-    assert truth / 5 - 1e-12 < info.coefficient_error
-    assert truth < TAU or method != "pivoted"
+    assert info.converged
+    assert truth / 5 < info.coefficient_error < 5 * truth
+    assert truth < TAU
+    assert info.rank < 8
     C, U, R, rows, columns = map(np.asarray, info.cur)
-    assert oracle.distance(C, A[:, columns]) < 1e-12
-    assert oracle.distance(R, A[rows + DEGREE[0]]) < 1e-12
-    assert oracle.distance(np.einsum("isv,svt,tjw->ijw", C, U, R), A) < max(TAU, 5 * truth)
+    assert oracle.distance(C, A[:, columns - frequencies[1][0]]) < 1e-12
+    assert oracle.distance(R, A[rows]) < 1e-12
+    assert oracle.distance(np.einsum("isv,svt,tjw->ijw", C, U, R), A) < TAU

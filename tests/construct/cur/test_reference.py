@@ -27,7 +27,9 @@ STALLING = [
 ]
 
 
-@pytest.mark.parametrize(("method", "rule"), [("factor", "trapezoid"), ("core", "gauss_legendre")])
+@pytest.mark.parametrize(
+    ("method", "rule"), [("factor", "gauss_legendre"), ("core", "gauss_legendre")]
+)
 @pytest.mark.parametrize("which", range(3))
 def test_reference_table(method, rule, which):
     name, f = list(_paper.FUNCTIONS.items())[which]
@@ -42,7 +44,6 @@ def test_reference_table(method, rule, which):
         method=method,
         block_size=_paper.BLOCK_SIZES[rule][name],
         rtol=_paper.TOLERANCE,
-        max_rank=31,
     )
     size, error = REFERENCE[rule][which]
     assert info.rank == size
@@ -65,7 +66,7 @@ def build(which, method):
     return info, oracle.distance(g.coefficients(), A)
 
 
-@pytest.mark.parametrize("method", ["core"])
+@pytest.mark.parametrize("method", ["factor", "core", "block_diagonal"])
 @pytest.mark.parametrize("which", range(5))
 def test_a_rule_that_stops_too_soon_says_so(which, method):
     with pytest.warns(jh.ConvergenceWarning, match="STALLED"):
