@@ -78,7 +78,8 @@ def _map_values(g: "Approximant", function: Callable[[Array], Array]) -> "Approx
     """Apply a linear map to the leaf that ends in the value's axes. All leaves take its type."""
     leaves, structure = jax.tree.flatten(g.params)
     last = function(leaves[-1])
-    return g._with_params(structure.unflatten([*(a.astype(last.dtype) for a in leaves[:-1]), last]))
+    leaves = [*(leaf.astype(last.dtype) for leaf in leaves[:-1]), last]
+    return g._with_params(jax.tree.unflatten(structure, leaves))
 
 
 def _aligned(g: "Approximant", h: "Approximant") -> list["Approximant"]:

@@ -55,4 +55,4 @@ def with_params(g: G, params: Any) -> G:
     dtype = jnp.result_type(float, *new)
     # NumPy arrays are copied, as their owner may change them. JAX would compile for each shape.
     new = [a if isinstance(a, Array) else jax.device_put(np.array(a, dtype)) for a in new]
-    return g._with_params(structure.unflatten([jnp.asarray(leaf, dtype) for leaf in new]))
+    return g._with_params(jax.tree.unflatten(structure, [jnp.asarray(leaf, dtype) for leaf in new]))

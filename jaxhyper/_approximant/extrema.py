@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,8 @@ def _optimize(g: "Approximant", sign: int) -> tuple[Array, Array]:
 
     def search(last: Array) -> tuple[Local, Array]:
         cores = (*jax.lax.stop_gradient(first), last)
-        return on_part_in_use(functools.partial(_search, bases=bases), cores)
+        on_cut: Any = functools.partial(_search, bases=bases)
+        return on_part_in_use(on_cut, cores)
 
     found = jax.lax.map(search, jax.lax.stop_gradient(lasts))
 

@@ -67,7 +67,7 @@ class _State(NamedTuple):
     step: Array
     radius: Array
     gain: Array  #: the fall in value promised by the last step, and by the next
-    count: Array
+    number: Array
 
 
 def _propose(point: Local, radius: Array) -> tuple[Array, Array]:
@@ -95,10 +95,10 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
         reach = jnp.linalg.norm(state.step)
         radius = jnp.where(is_better, jnp.clip(2 * reach, state.radius, 1), reach / 4)
         step, gain = _propose(best, radius)
-        return _State(best, step, radius, jnp.stack([state.gain[1], gain]), state.count + 1)
+        return _State(best, step, radius, jnp.stack([state.gain[1], gain]), state.number + 1)
 
     def unfinished(state: _State) -> Array:
-        return (state.gain[0] > eps) & (state.count < MAX_STEPS)
+        return (state.gain[0] > eps) & (state.number < MAX_STEPS)
 
     zero, infinity = jnp.zeros_like(angles), jnp.array(jnp.inf, angles.dtype)
     nowhere = Local(angles, infinity, zero, jnp.diag(zero))

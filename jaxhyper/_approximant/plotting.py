@@ -74,7 +74,7 @@ def _draw_values(
     ax: Any, g: "Approximant", f: Any, args: Any, resolution: int, style: dict[str, Any]
 ) -> None:
     domain, names = np.asarray(g.domain), _names(g.ndim)
-    axes = [np.linspace(*bounds, resolution) for bounds in domain[:2]]
+    axes = [np.linspace(lower, upper, resolution) for lower, upper in domain[:2]]
     axes += [bounds.mean(keepdims=True) for bounds in domain[2:]]
     values, label = np.asarray(g.on_grid(*axes)), "g"
     if f is not None:

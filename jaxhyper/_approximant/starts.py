@@ -20,7 +20,7 @@ from jaxhyper.linalg._subspace import magnitude
 # The finer one is used up to CHEAP_GRID points, and in one or two variables the other at any size.
 CHEAP_GRID, LARGEST_GRID = 2**21, 2**24
 # Arrays of the size of the grid that the compiled search holds at once.
-GRID_COPIES = 8
+GRID_COPIES = 9
 # With fewer points than this on an axis, a coarse grid adds nothing to the sweeps.
 COARSEST_AXIS = 10
 # The most local minima to take from a fine grid, and the most to follow from a coarse one.

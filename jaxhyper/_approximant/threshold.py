@@ -94,17 +94,19 @@ def _search(g: "Approximant", level: float, soft: bool) -> "Approximant":
             branches.append(np.linalg.norm(rows @ tail, axis=-1) > level / size)
             rows = rows[branches[-1]]
 
-    block, result = np.asarray(_shrink(jnp.asarray(rows), float(level / size), soft)), []
+    block = np.asarray(_shrink(jnp.asarray(rows), float(level / size), soft))
+    result: list[Any] = []
     if not block.any():
         return compress(0 * g)
     for is_followed in reversed(branches):
         U, S, Vh = np.linalg.svd(block.reshape(len(block), -1), full_matrices=False)
-        rank = (S > NOISE_EPS * np.finfo(S.dtype).eps * S[0]).sum()
+        rank = (S / S[0] > NOISE_EPS * np.finfo(S.dtype).eps).sum()
         result.insert(0, Vh[:rank].reshape(rank, *block.shape[1:]))
         check(is_followed.size * rank)
         block = np.zeros((*is_followed.shape, rank), U.dtype)
         block[is_followed] = U[:, :rank] * S[:rank]
-    return compress(float(size) * _finish(g._with_cores([block, *result]), g.dtype.kind != "c"))
+    result.insert(0, block)
+    return compress(float(size) * _finish(g._with_cores(result), g.dtype.kind != "c"))
 
 
 @functools.partial(jax.jit, static_argnames="is_real")

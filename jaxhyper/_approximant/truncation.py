@@ -48,7 +48,7 @@ class Truncated(NamedTuple):
 
 
 def _fade(array: Array, kept: Array) -> Array:
-    """Zero the rows that are not kept. They keep their derivatives, as they may be about to grow."""
+    """Zero the rows that are not kept, but not their derivatives: they may be about to grow."""
     return array - scale_rows(~kept, jax.lax.stop_gradient(array))
 
 
@@ -122,9 +122,8 @@ def truncate(source: Array | Cores, sizes: Sequence[int], goal: Goal, plan: Plan
         plan: how to find the singular vectors.
     """
     goal = goal._replace(rtol=goal.rtol / math.sqrt(max(len(sizes) - 1, 1)))
-    is_dense = isinstance(source, Array)
-    rest = source[None] if is_dense else source[0]
-    following = [None] * (len(sizes) - 1) if is_dense else tails(source[1:])
+    rest, *later = [source[None]] if isinstance(source, Array) else source
+    following = tails(later) if later else [None] * (len(sizes) - 1)
     cores, ranks, live, met = [], [], jnp.ones(1, bool), jnp.array(True)
     for k, tail in enumerate(following):
         factor = unfold(rest, 2)
@@ -133,5 +132,5 @@ def truncate(source: Array | Cores, sizes: Sequence[int], goal: Goal, plan: Plan
         ranks.append(live.sum())
         met = met & enough
         rest = matmul(adjoint(basis), factor).reshape(len(live), *rest.shape[2:])
-        rest = rest if is_dense else join(rest, source[k + 1])
+        rest = join(rest, later[k]) if later else rest
     return Truncated((*cores, _fade(rest, live)), tuple(ranks), met)

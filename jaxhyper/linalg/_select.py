@@ -114,7 +114,7 @@ def by_maxvol(matrix: Array, rank: int, key: Array | None) -> Indices:
 
 
 def more_rows(tall: Array, rows: Array, count: int) -> Array:
-    """Extend `rows` to `count`, each time by the row that most raises the volume of `tall[rows]`."""
+    """Extend `rows` to `count`, each time by the one that most raises the volume of those rows."""
     basis = jnp.linalg.qr(tall).Q
 
     def add(k: Array, rows: Array) -> Array:

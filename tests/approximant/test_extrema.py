@@ -76,6 +76,13 @@ def test_random_series_in_a_batch():
         assert abs(value - numpy_values(g, *np.asarray(point)[:, None])[0]) < 1e-12
 
 
+def test_a_padded_train_is_searched_on_its_part_in_use():
+    compiled = jax.jit(jh.Approximant.minimize)
+    for size in (20, 100):
+        g = random_series(("chebyshev", "chebyshev"), (size, 30), 3)
+        assert abs(compiled(g._resized((1100, 1100), (64,)))[1] - brute_force(g)) < 1e-10
+
+
 def test_array_values_and_two_derivatives_in_one_variable():
     def solve(c):
         """c·x + x² and its negative on [−1, 1]: an inner minimum, and one at an end."""

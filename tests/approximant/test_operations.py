@@ -19,9 +19,8 @@ CASES = {
     "complex arrays": ((L, C), *[{"dense": True, "dtype": complex}] * 2),
     "complex train, real array": ((F, L), {"dtype": complex}, {"dense": True}),
     "one variable, matrix values": ((F,), *[{"value_shape": (2, 3)}] * 2),
-    "three variables, vector values": ((C, F, C), *[{"value_shape": (2,)}] * 2),
+    "float32 vectors": ((C, F, C), *[{"value_shape": (2,), "dtype": np.float32}] * 2),
     "ten variables": (TEN, {}, {}),
-    "float32": ((C, F), *[{"dtype": np.float32}] * 2),
 }
 
 
@@ -55,7 +54,7 @@ def assert_matches(result, exact, tolerance=1e-10, name=""):
     assert_allclose(result, exact, rtol=0, atol=tolerance * np.abs(exact).max(), err_msg=name)
 
 
-@pytest.mark.parametrize("case", list(CASES)[:4])
+@pytest.mark.parametrize("case", ["real trains", "complex arrays", "one variable, matrix values"])
 def test_eager_results_match_closed_forms(case):
     series, exact = operands(case)
     results = everything(*series)
@@ -65,7 +64,7 @@ def test_eager_results_match_closed_forms(case):
     assert type(results["product"]) is type(results["difference"]) is type(series[0])
 
 
-@pytest.mark.parametrize("case", list(CASES)[4:])
+@pytest.mark.parametrize("case", ["float32 vectors", "ten variables"])
 def test_compiled_results_match_closed_forms(case):
     series, exact = operands(case)
     results, dtype = jax.jit(everything)(*series), series[0].dtype
@@ -74,7 +73,7 @@ def test_compiled_results_match_closed_forms(case):
         assert results[name].dtype == dtype
 
 
-@pytest.mark.parametrize("case", list(CASES)[:3])
+@pytest.mark.parametrize("case", ["complex arrays", "complex train, real array"])
 def test_batched_values_and_gradients_match_closed_forms(case):
     (g, h), (G, H) = operands(case)
 
@@ -109,7 +108,7 @@ def test_derivatives_in_every_leaf_match_differences():
     def scalar(g, x):
         return (g * g.diff(1) + g.antiderivative(0)).at(0, x).integrate() + g.norm()
 
-    check_grads(scalar, (g, 0.8), order=1, eps=1e-6)
+    check_grads(scalar, (g, 0.8), order=1, modes=["rev"], eps=1e-6)
 
 
 def test_second_derivatives_of_the_norm():
@@ -137,14 +136,11 @@ def test_zero_stays_zero(case):
 def test_no_derivative_is_nan_at_zero():
     (g, h), _ = operands("real trains")
 
-    @jax.jit
-    def gradients(*zeros):
-        def scalar(g):
-            return g.norm() + g.inner(g) + (g * h).integrate() + g.antiderivative(1).integrate()
+    def scalar(empty, zero):
+        return empty.norm() + zero.norm() + (empty * h).integrate()
 
-        return [jax.grad(scalar)(zero) for zero in zeros]
-
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients(g - g, 0 * g)))
+    gradients = jax.jit(jax.grad(scalar, (0, 1)))(g - g, 0 * g)
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(gradients))
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from tests.compiles import compiled_programs
 from tests.exponentials import separable
 from tests.series import numpy_values, random_points, random_series
 
@@ -90,16 +91,15 @@ def test_what_cannot_fit_says_what_to_lower(ndim, call):
         jax.eval_shape(lambda g: call(g._resized([degree] * ndim, [rank] * (ndim - 1))), g)
 
 
-def test_nearby_shapes_share_their_programs(caplog):
+def test_nearby_shapes_share_their_programs():
     def compilations(size, rank):
         g = random_series(("chebyshev", "fourier"), (size, 2 * size - 9), rank, seed=size)
         h = random_series(g.basis, (size, 2 * size - 9), 12 // rank)
-        caplog.clear()
-        with jax.log_compiles():
+        with compiled_programs() as names:
             _ = g.diff(-1, 2), g.antiderivative(0), g.integrate(), g.at(1, size / 20), g.norm()
             _ = g.inner(h), g - h, g - size / 7, g / size, g * h, g.threshold(size / 99)
             _ = g.compress(rank=rank - 1), g.with_params(g.params), g.coefficients(), g.minimize()
-        return [record.message for record in caplog.records if "Compiling" in record.message]
+        return names
 
     assert compilations(15, 4)
     assert compilations(14, 3) + compilations(16, 4) == []

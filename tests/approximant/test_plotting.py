@@ -4,15 +4,12 @@ import math
 import sys
 
 import jax
-import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
-
-matplotlib.use("agg")
 
 LINE = jh.from_coefficients([1, 2j], [(0, 2)])  # 1 + 2i(x − 1)
 PLANE = jh.from_coefficients([[0, 1], [0, 0]], [(0, 2), (3, 7)], basis="legendre")  # (y − 5) / 2
