@@ -26,7 +26,8 @@ from jaxhyper._basis.oversampled import look_up, tabulate
 CHUNK_ENTRIES = 2**19
 # Fewer points than this would not fill a matrix product.
 MIN_CHUNK = 32
-# With more coefficients on an axis than this, a table beats the sum.
+# A table beats the sum of more polynomials than this. It always beats the sum of sines, which are
+# ten times as costly.
 TABLE_SIZE = 50
 # From this many points on, a table repays the time to make it.
 TABLE_POINTS = 1024
@@ -60,8 +61,8 @@ class Operands(NamedTuple):
 
 def suits_table(basis: Basis, core: Array, orders: int, outside: str) -> bool:
     """Whether a table can serve for this core, and is the faster way once it is made."""
-    covers = basis.periodic or outside != "extrapolate"
-    return covers and core.shape[1] > TABLE_SIZE and 0 < orders * core.size <= MAX_TABLED
+    pays = basis.periodic or (outside != "extrapolate" and core.shape[1] > TABLE_SIZE)
+    return pays and 0 < orders * core.size <= MAX_TABLED
 
 
 @functools.partial(jax.jit, static_argnames=("basis", "orders"))

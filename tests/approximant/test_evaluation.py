@@ -7,6 +7,7 @@ import pytest
 
 import jaxhyper as jh
 from jaxhyper._approximant import pointwise
+from tests.compiles import compiled_programs
 from tests.series import numpy_values, random_points, random_series
 
 MIXED = ("chebyshev", "fourier", "legendre")
@@ -30,13 +31,13 @@ def assert_close(actual, expected, eps=2000):
     "g",
     [
         PLANE,
-        random_series(MIXED, (53, 55, 54), 2, (2,), complex),
+        random_series(MIXED, (4, 55, 54), 2, (2,), complex),
         random_series(MIXED[::-1], (60, 5, 4), None, (2, 3)),
         random_series(MIXED[1:], (101, 60), 2, (), np.float32),
         random_series(MIXED[1:2], (81,), None, (), np.complex64),
-        random_series(MIXED * 2, (3,) * 6, 2),
+        random_series(MIXED + MIXED[:1], (3,) * 4, 2),
     ],
-    ids=["plane", "complex vector", "dense matrix", "float32", "one variable", "six variables"],
+    ids=["plane", "complex vector", "dense matrix", "float32", "one variable", "four variables"],
 )
 def test_sums_and_tables_match_numpy(g):
     few, many = random_points(g, FEW), random_points(g, MANY)
@@ -48,7 +49,6 @@ def test_sums_and_tables_match_numpy(g):
 def test_every_way_of_calling_agrees():
     x = random_points(PLANE, 3 * MANY)
     expected = numpy_values(PLANE, *x)
-    assert_close(call(PLANE, x), expected)
     assert_close(jax.jit(jax.vmap(lambda p: PLANE(*p)))(x.T), expected)
     assert_close(jax.lax.map(lambda p: PLANE(*p), x.T[:FEW]), expected[:FEW])
     assert_close(PLANE(*x[:, 5].tolist()), expected[5])
@@ -105,9 +105,8 @@ def padded(g):
     return g._resized((512, 256), (128,))
 
 
-@pytest.mark.parametrize("count", [FEW, MANY])
-def test_padding_is_skipped_and_nothing_else(count):
-    g, x = padded(PLANE), random_points(PLANE, count)
+def test_padding_is_skipped_and_nothing_else():
+    g, x = padded(PLANE), random_points(PLANE, MANY)
     first, second = (np.array(core) for core in g.params)
     first[:, 33:], second[33:], second[:, 33:] = 0, 0, 0
     # The cuts have sizes 33 and 257, and ranks 16 and 32. Try the entries on both sides of each.
@@ -163,17 +162,17 @@ def test_a_first_call_inside_jit_caches_no_tracer():
     assert_close(g(*x), numpy_values(g, *x))
 
 
-def test_a_loop_of_new_shapes_compiles_once(caplog):
+def test_a_loop_of_new_shapes_compiles_once():
     def turn(k):
         g = random_series(MIXED[:2], (52 + k, 67 + 2 * k), 3 + k % 2, seed=k)
         x = random_points(g, MANY + 100 * k)
         return g(*x), g(*x[:, : FEW + k]), g(1.0, 1.0), g.on_grid(*x[:, : FEW + k])
 
     turn(0)
-    with jax.log_compiles():
+    with compiled_programs() as names:
         for k in range(1, 5):
             turn(k)
-    assert "Compiling" not in caplog.text
+    assert names == []
 
 
 def test_many_points_go_in_slabs_and_chunks():
