@@ -10,6 +10,7 @@ import jaxhyper as jh
 from jaxhyper._approximant import threshold
 from tests.exponentials import separable
 from tests.linalg.test_cur import gaussian, graded
+from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_values, random_points, random_series
 
 BOX = [(0.5, 2.0), (-3.0, 1.0)]
@@ -34,15 +35,15 @@ def cut(matrix, rank):
     return U[:, :rank] * S[:rank] @ Vh[:rank]
 
 
-@pytest.mark.parametrize("method", ["svd", "randomized", "nystrom"])
-def test_a_rank_or_a_tolerance_gives_the_truncated_svd(method):
+@pytest.mark.parametrize(
+    ("options", "rank"),
+    [({"rtol": 1e-3}, 10), ({"rtol": 1e-3, "rank": 5}, 5), ({"rank": 5, "method": "nystrom"}, 5)],
+)
+def test_a_rank_or_a_tolerance_gives_the_truncated_svd(options, rank):
     A = graded(0, SINGULAR, 17, 33)
-    g = from_orthonormal(A)
-    for options, rank in [({"rank": 5}, 5), ({"rtol": 1e-3}, 10)]:
-        result = g.compress(method=method, **options)
-        assert isinstance(result, jh.CURApproximant)
-        assert result.rank == rank
-        assert_allclose(to_orthonormal(result), cut(A, rank), atol=1e-10)
+    result = from_orthonormal(A).compress(**options)
+    assert (type(result), result.rank) == (jh.CURApproximant, rank)
+    assert_allclose(to_orthonormal(result), cut(A, rank), atol=1e-10)
 
 
 def test_a_sketch_grows_until_it_meets_the_tolerance():

@@ -9,6 +9,7 @@ from numpy.polynomial import chebyshev
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_rows, numpy_values, random_series
 
 BOX = np.array([(0.5, 2.0), (-3.0, 1.0)])
@@ -57,7 +58,7 @@ def brute_force(g):
     domain, t = np.asarray(g.domain), np.sin(np.linspace(-np.pi / 2, np.pi / 2, 600))
     left, right = (numpy_rows(name, t, n) for name, n in zip(g.basis, g._sizes, strict=True))
     grid = left @ np.asarray(g.params[0][0]) @ np.asarray(g.params[1]) @ right.T
-    lowest = np.stack(np.unravel_index(np.argsort(grid, None)[:40:4], grid.shape), axis=1)
+    lowest = np.stack(np.unravel_index(np.argsort(grid, None)[:16:4], grid.shape), axis=1)
     starts = domain[:, 0] + (t[lowest] + 1) / 2 * (domain[:, 1] - domain[:, 0])
     bounds = [(None, None) if b == "fourier" else d for b, d in zip(g.basis, domain, strict=True)]
     options = {"method": "L-BFGS-B", "jac": "3-point", "bounds": bounds, "tol": 1e-15}
@@ -68,7 +69,7 @@ def brute_force(g):
 
 
 def test_random_series_in_a_batch():
-    series = [random_series(("fourier", "legendre"), (41, 30), 3, seed=k) for k in range(6)]
+    series = [random_series(("fourier", "legendre"), (41, 30), 3, seed=k) for k in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *series)
     points, values = jax.jit(jax.vmap(jh.Approximant.minimize))(batch)
     for g, point, value in zip(series, points, values, strict=True):

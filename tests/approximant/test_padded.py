@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxhyper as jh
 from tests.compiles import compiled_programs
 from tests.exponentials import separable
+from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_values, random_points, random_series
 
 BOX = [(-0.5, 1.0), (-1.0, 2.0)]

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from tests.quick import compile_quickly  # noqa: F401
 
 LINE = jh.from_coefficients([1, 2j], [(0, 2)])  # 1 + 2i(x − 1)
 PLANE = jh.from_coefficients([[0, 1], [0, 0]], [(0, 2), (3, 7)], basis="legendre")  # (y − 5) / 2

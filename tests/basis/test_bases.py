@@ -5,6 +5,7 @@ from numpy.polynomial import chebyshev, legendre
 from scipy.integrate import quad
 
 from jaxhyper._basis import BASES
+from tests.quick import compile_quickly  # noqa: F401
 
 T = np.linspace(-1, 1, 9)
 DEGREE = 6

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxhyper as jh
 from jaxhyper.linalg._cur import best_factors, cross_factors
+from tests.quick import compile_quickly  # noqa: F401
 
 METHODS = ["maxvol", "qr", "lu", "deim", "leverage", "uniform"]
 KEY = jax.random.key(0)
@@ -65,7 +66,7 @@ def test_pivots_match_their_definitions():
         "qr": (sorted(rows), sorted(columns)),
     }
     for method, indices in expected.items():
-        assert np.array_equal(jh.linalg.cur(A, 4, method=method)[3:], indices)
+        assert np.array_equal(jh.linalg.cur(A + 0j, 4, method=method)[3:], indices)
 
 
 def test_no_swap_raises_the_volume_that_maxvol_finds():
@@ -131,8 +132,11 @@ def padded_derivatives(coefficients, scale):
         results = cross_factors(C, G, R), best_factors(C, R, lambda X: A @ X)
         return jnp.stack([each.left @ each.right / scale for each in results])
 
-    reverse = jax.grad(lambda t: both(t).real.sum())(0.0)
-    return both(jnp.array(0.0)), jax.jacfwd(both)(0.0), jax.jacfwd(jax.jacfwd(both))(0.0), reverse
+    def with_slope(t):
+        return jax.jvp(both, (t,), (1.0,))
+
+    (value, first), (_, second) = jax.jvp(with_slope, (0.0,), (1.0,))
+    return value, first, second, jax.grad(lambda t: both(t).real.sum())(0.0)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])

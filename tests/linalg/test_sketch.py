@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxhyper as jh
 from tests.linalg.test_cur import KEY, graded
+from tests.quick import compile_quickly  # noqa: F401
 
 both = pytest.mark.parametrize(
     "factorize", [jh.linalg.randomized_svd, jh.linalg.generalized_nystrom]
