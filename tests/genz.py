@@ -27,7 +27,7 @@ def corner_peak_integral(c, w):
     def integrand(u):
         return np.exp(-u - gammaln(len(c) + 1)) * np.prod(-np.expm1(-c * u) / c)
 
-    return quad(integrand, 0, 200, epsabs=0, epsrel=1e-13, limit=200)[0]
+    return quad(integrand, 0, 200, epsabs=0, epsrel=1e-13, limit=200, complex_func=True)[0]
 
 
 # Each family, the sum of its c (which sets its difficulty), and its integral.

@@ -17,12 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import real_dtype
+from jaxhyper._arrays import real_dtype, round_up
 from jaxhyper._construct import scramble
 from jaxhyper._construct.host import refuse_derivative
+from jaxhyper._construct.modes import replaced, varying_leaves
 from jaxhyper._construct.sampling import Target, in_batches
 
 # The points on which the size of each derivative is judged. In two variables, no feature wider
@@ -62,6 +62,11 @@ class Blend:
     def is_mixed(self) -> bool:
         """Whether the seed matters. If not, the blend is f itself."""
         return bool(self.steps or self.target.shape)
+
+    @property
+    def num_sizing_calls(self) -> int:
+        """The calls of f that it took to size the steps: two passes for each order."""
+        return 2 * len(self.steps) * round_up(NUM_SIZING_POINTS, self.target.num_devices)
 
     def sample(self, t: Array, seed: Array, valid: Array) -> tuple[Array, Array]:
         """The blend at the rows of `t`, and there the largest modulus in f's own value.
@@ -105,13 +110,13 @@ class Blend:
             if step is not None
         }
         return jax.jvp(
-            lambda moved: self._at(order - 1, _replace(leaves, moved), t, seed),
+            lambda moved: self._at(order - 1, replaced(leaves, moved), t, seed),
             [{k: jnp.asarray(leaves[k]) for k in direction}],
             [direction],
             has_aux=True,
         )
 
-    def enriched(self, varying: list[bool]) -> "Blend":
+    def enriched(self, varying: list[int]) -> "Blend":
         """This blend plus its derivatives in the varying leaves of the target, at like sizes."""
         if self.target.on_host:
             refuse_derivative()
@@ -120,14 +125,14 @@ class Blend:
         t = jnp.asarray(_spread_points(NUM_SIZING_POINTS, len(self.target.domain)), real)
         # Steps are constants. Cutting them off also keeps this work out of higher derivatives.
         fixed = jax.lax.stop_gradient(self)
-        sizes, scale = fixed._derivative_sizes([k for k in range(len(leaves)) if varying[k]], t)
+        sizes, scale = fixed._derivative_sizes(varying, t)
         largest = functools.reduce(jnp.maximum, [size.max() for size in sizes.values()])
         largest = jnp.where(largest == 0, 1, largest)
         steps = {k: 1 / jnp.where(size == 0, largest, size) for k, size in sizes.items()}
 
         def with_steps(base: Blend, factor: ArrayLike) -> Blend:
             scaled = {k: (factor * s).astype(sizes[k].dtype) for k, s in steps.items()}
-            added = tuple(_replace([None] * len(leaves), scaled))
+            added = tuple(replaced([None] * len(leaves), scaled))
             return dataclasses.replace(base, steps=(*base.steps, added))
 
         trial = with_steps(fixed, 1.0)
@@ -145,7 +150,7 @@ class Blend:
         leaves, seed = jax.tree.leaves(self.target), jnp.int32(-1)
 
         def values(moved: dict[int, Array]) -> tuple[Array, Array]:
-            at = functools.partial(self._at, len(self.steps), _replace(leaves, moved), seed=seed)
+            at = functools.partial(self._at, len(self.steps), replaced(leaves, moved), seed=seed)
             batch = jax.vmap(at)
             return self.target.share_out(jax.checkpoint(batch) if limited else batch, t)
 
@@ -175,28 +180,16 @@ def derivative_aware(search: Callable[..., Any]) -> Callable[..., Any]:
     @functools.partial(searched.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         blend, *operands = primals
-        varying = varying_leaves(tangents[0].target)
-        result = searched(blend.enriched(varying) if any(varying) else blend, *operands)
+        varying = list(varying_leaves(tangents[0].target))
+        result = searched(blend.enriched(varying) if varying else blend, *operands)
         return result, zero_tangents(result)
 
     return searched
 
 
-def varying_leaves(tangents: Any) -> list[bool]:
-    """Which leaves have a tangent, in a rule with symbolic zeros."""
-    return [
-        not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0 and leaf.size > 0
-        for leaf in jax.tree.leaves(tangents)
-    ]
-
-
 def zero_tangents(tree: Any) -> Any:
     """Tangents that cost nothing, for a rule with symbolic zeros."""
     return jax.custom_derivatives.zero_from_primal(tree, symbolic_zeros=True)
-
-
-def _replace(leaves: list[Any], changes: dict[int, Any]) -> list[Any]:
-    return [changes.get(k, leaf) for k, leaf in enumerate(leaves)]
 
 
 def _random_like(leaf: Any, seed: Array, stream: int) -> Array:

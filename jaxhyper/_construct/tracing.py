@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxhyper._arrays import is_traced
+from jaxhyper._construct.modes import in_both_modes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,7 @@ class TracedFunction:
         """f at one point."""
         numbers, arrays = parameters
         literals = [numbers[dtype][place] for dtype, place in self.slots]
-        return jnp.asarray(jax.core.eval_jaxpr(self.jaxpr, [], *literals, *arrays, *x)[0])
+        return in_both_modes(self.jaxpr)(*literals, *arrays, *x)
 
 
 def trace(

@@ -104,10 +104,9 @@ def approximate(
     target = stage(f, bounds, args, batch_size=batch_size, mesh=mesh)
     _check_size(plan, target.shape, target.dtype)
 
-    cores, ranks, info, fault = build(plan, target, _tolerance(target, rtol, atol))
+    tolerance = _tolerance(target, rtol, atol)
+    cores, ranks, info, fault = build(plan, target, tolerance, num_trial_calls(target))
     raise_faults(target, fault)
-    if num_trial_calls(target):
-        info = dataclasses.replace(info, num_samples=info.num_samples + num_trial_calls(target))
     g = CURApproximant(cores, bounds, tuple(each.name for each in fast))
     names = tuple(each.name for each in bases)
     if is_traced((cores, info)):

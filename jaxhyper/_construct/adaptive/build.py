@@ -13,8 +13,9 @@ from jaxhyper._arrays import fit_shape, real_dtype, round_up
 from jaxhyper._basis.ladder import Rung
 from jaxhyper._construct.adaptive import plane, sweeps
 from jaxhyper._construct.adaptive.skeleton import Plan, Skeleton, Tolerance
-from jaxhyper._construct.derivatives import Blend, derivative_aware, varying_leaves, zero_tangents
+from jaxhyper._construct.derivatives import Blend, derivative_aware, zero_tangents
 from jaxhyper._construct.info import Info, Status
+from jaxhyper._construct.modes import restrict, varying_leaves
 from jaxhyper._construct.sampling import Fault, Target
 
 # The tile of fresh samples that f gets at once. Small, so that little of it is padding.
@@ -26,7 +27,9 @@ SCALE_SLACK = 100.0
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def build(plan: Plan, target: Target, tolerance: Tolerance) -> tuple[Any, Array, Info, Fault]:
+def build(
+    plan: Plan, target: Target, tolerance: Tolerance, num_trials: int
+) -> tuple[Any, Array, Info, Fault]:
     """The padded cores in each axis's fast basis, the inner ranks, the report and any fault."""
 
     def run(target: Target, tolerance: Tolerance, fresh: bool) -> tuple[Any, Any]:
@@ -47,20 +50,17 @@ def build(plan: Plan, target: Target, tolerance: Tolerance) -> tuple[Any, Array,
 
     @functools.partial(built.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Target, Tolerance], tangents: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(primals[0])
-        varying = varying_leaves(tangents[0])
-        steps = {k: leaf for k, leaf in enumerate(jax.tree.leaves(tangents[0])) if varying[k]}
-
-        def moved(changes: dict[int, Array]) -> tuple[Any, Any]:
-            merged = [changes.get(k, leaf) for k, leaf in enumerate(leaves)]
-            cores, report = run(jax.tree.unflatten(structure, merged), primals[1], fresh=True)
+        def last_core(target: Target) -> tuple[Any, Any]:
+            cores, report = run(target, primals[1], fresh=True)
             return cores[-1], (cores[:-1], report)
 
-        start = {k: leaves[k] for k in steps}
+        steps = varying_leaves(tangents[0])
+        moved, start = restrict(last_core, primals[0], steps)
         last, slope, (others, report) = jax.jvp(moved, [start], [steps], has_aux=True)
         return ((*others, last), report), ((*zero_tangents(others), slope), zero_tangents(report))
 
     cores, (ranks, info, fault) = built(target, tolerance)
+    info = dataclasses.replace(info, num_samples=info.num_samples + num_trials)
     if plan.show is not None:
         plan.show(info.num_samples, info.rank, info.degree, info.error, True)
     return cores, ranks, info, fault
@@ -95,7 +95,9 @@ def _search(plan: Plan, blend: Blend, tolerance: Tolerance) -> Skeleton:
 
     strength = jnp.ones((), real_dtype(blend.target.dtype))
     shapes = jax.eval_shape(search, dataclasses.replace(blend, strength=strength), tolerance)
-    start = (jax.tree.map(jnp.zeros_like, shapes), jnp.int32(0), strength, jnp.bool_(True))
+    empty = jax.tree.map(jnp.zeros_like, shapes)
+    empty = empty._replace(num_samples=empty.num_samples + blend.num_sizing_calls)
+    start = (empty, jnp.int32(0), strength, jnp.bool_(True))
     return jax.lax.while_loop(lambda carry: carry[3], attempt, start)[0]
 
 
@@ -131,7 +133,7 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
         def transform(rung: Rung) -> Array:
             return fit_shape(rung.transform(level, fit_shape(values, [rung.num_nodes])), [size])
 
-        series = jnp.moveaxis(ladder.on_rung(axis, level, transform), 0, 1)
+        series = jnp.moveaxis(ladder.on_rung(axis, _batch_max(level), transform), 0, 1)
         kept = jnp.arange(size) < basis.size(skeleton.degrees[axis])
         return jnp.where(kept.reshape(-1, *(1,) * len(target.shape)), series, 0)
 
@@ -143,10 +145,24 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
     return core, rank * count if target.on_host else num_tiles * per_tile
 
 
+@jax.custom_batching.custom_vmap
+def _batch_max(count: Array) -> Array:
+    """`count`, or under `vmap` the largest in the batch.
+
+    A branch on a batched value would run in full, and reverse mode could not transpose it.
+    """
+    return count
+
+
+@_batch_max.def_vmap
+def _(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
+    return _batch_max(counts.max(initial=0)), False
+
+
 def _map_while(function: Any, starts: np.ndarray, stop: Array) -> Array:
-    """Stack `function(start)` for the starts below `stop`, and zeros for the others."""
+    """Stack `function(start)`, which is zero from `stop` on, and need not be called there."""
     function = jax.jit(function, inline=True)
-    shape = jax.eval_shape(function, starts[0])
+    shape, stop = jax.eval_shape(function, starts[0]), _batch_max(stop)
 
     # Reverse mode samples again, so that it keeps nothing for each point.
     @functools.partial(jax.checkpoint, prevent_cse=False)

@@ -159,7 +159,9 @@ class CoreSampler:
         extra = scramble.spread_to_ends(train.num_blocks, 1, anchors.shape, self.real)
         is_anchor = (index < NUM_LEADS + wanted) & (known > 0)
         points = jnp.where(is_anchor[:, None], anchors, extra)
-        points = jnp.where((index < NUM_LEADS)[:, None], fit_shape(goal.leads, [len(index)]), points)
+        points = jnp.where(
+            (index < NUM_LEADS)[:, None], fit_shape(goal.leads, [len(index)]), points
+        )
         # No pivot of a core is fitted to the goal's seed, so that a test with it speaks for all.
         is_fresh = (side == 0) & ~is_last
         seeds = jnp.where(is_fresh, -2 - train.num_blocks * len(index) - index, goal.seed)
@@ -254,7 +256,11 @@ class CoreSampler:
 
     def _store_core(self, train: Train, axis: Array, columns: Array, rank: Array) -> Train:
         """Transform the first `rank` of the reduced block's `columns` into the axis's core."""
-        ladder, length, level = self.plan.ladder, self._line_length(train, axis), get(train.levels, axis)
+        ladder, length, level = (
+            self.plan.ladder,
+            self._line_length(train, axis),
+            get(train.levels, axis),
+        )
         width = min(COLUMNS_PER_STEP, self.plan.max_rank)
         num_steps = steps_for(rank, width)
 
@@ -265,7 +271,10 @@ class CoreSampler:
 
             def transform(rung: Rung) -> Array:
                 rows = anchor * length + NUM_LEADS + jnp.arange(rung.num_nodes)
-                series = rung.transform(level, take(train.work, chosen, jnp.minimum(rows, train.work.shape[1] - 1)[:, None]))
+                series = rung.transform(
+                    level,
+                    take(train.work, chosen, jnp.minimum(rows, train.work.shape[1] - 1)[:, None]),
+                )
                 return fit_shape(
                     jnp.where(left + jnp.arange(width) < rank, series, 0), [ladder.size]
                 )

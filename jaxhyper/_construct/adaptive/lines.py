@@ -187,7 +187,9 @@ class LineSampler:
             length = NUM_PROBES + rung.num_nodes + BATCH
             places = jnp.arange(length, dtype=jnp.int32)
             residual = self._subtract_earlier(lines, axis, k, fresh[:length])
-            line = jnp.where(places < start, window(lines.values, (1, 1, length), axis, k)[0, 0], residual)
+            line = jnp.where(
+                places < start, window(lines.values, (1, 1, length), axis, k)[0, 0], residual
+            )
             series = rung.transform(level, line[NUM_PROBES:])
             # Indexing by the axis would copy a whole matrix.
             matrices = _basis_at_probes(rung, self.points.dtype)

@@ -11,8 +11,9 @@ from jax import Array
 from jaxhyper._arrays import fit_shape, matmul
 from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, multiply, multiply_left, unit_vectors
 from jaxhyper._construct.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
-from jaxhyper._construct.derivatives import Blend, derivative_aware, varying_leaves
+from jaxhyper._construct.derivatives import Blend, derivative_aware
 from jaxhyper._construct.info import Status
+from jaxhyper._construct.modes import restrict, varying_leaves
 from jaxhyper._construct.sampling import Target
 from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
 
@@ -28,16 +29,9 @@ def _unless_differentiated(
 
     @functools.partial(result.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(primals[0])
-        # A zero tangent must stay out: where f's slope is infinite it would give NaN.
-        varying = [k for k, varies in enumerate(varying_leaves(tangents[0])) if varies]
-
-        def moved(changes: dict[int, Array]) -> Any:
-            now = [changes.get(k, leaf) for k, leaf in enumerate(leaves)]
-            return compute(jax.tree.unflatten(structure, now), *primals[1:])
-
-        point, step = ({k: jax.tree.leaves(t[0])[k] for k in varying} for t in (primals, tangents))
-        return jax.jvp(moved, [point], [step])
+        steps = varying_leaves(tangents[0])
+        moved, start = restrict(lambda target: compute(target, *primals[1:]), primals[0], steps)
+        return jax.jvp(moved, [start], [steps])
 
     return result(target, *jax.lax.stop_gradient((known, *rest)))
 

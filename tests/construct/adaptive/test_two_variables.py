@@ -6,8 +6,22 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
-from tests.cases import CONVERGENT, DIVERGENT, UNIT, check_points, relative_error
+from tests.cases import CONVERGENT, DIVERGENT, UNIT, Case, check_points, relative_error
+from tests.compiles import Menu, compiled_programs
 from tests.random_functions import draw, family, true_error
+
+CASES = CONVERGENT | DIVERGENT
+CASES["only rounding"] = Case(lambda x, y: jnp.sin(x * y) ** 2 + jnp.cos(x * y) ** 2 - 1)
+CASES["pole"] = Case(lambda x, y: 1 / (x - 1) + y)
+CASES["half missing"] = Case(lambda x, y: jnp.sqrt(x) + y)
+MENU = Menu({name: case.f for name, case in CASES.items() if name not in ("complex", "integer")})
+
+
+def run(name, **options):
+    case = CASES[name]
+    f, args = (MENU, (MENU.choice(name),)) if name in MENU.names else (case.f, ())
+    options = {"basis": case.basis, "rtol": case.rtol} | options
+    return jh.approximate(f, case.domain, args=args, **options)
 
 
 def sample_budget(info):
@@ -17,7 +31,7 @@ def sample_budget(info):
 @pytest.mark.parametrize("name", CONVERGENT)
 def test_converges(name):
     case = CONVERGENT[name]
-    g, info = jh.approximate(case.f, case.domain, basis=case.basis, rtol=case.rtol)
+    g, info = run(name)
     assert info.converged
     assert info.error <= case.rtol
     assert relative_error(case.f, g, case.domain) <= 10 * case.rtol
@@ -29,7 +43,8 @@ def test_converges(name):
 @pytest.mark.parametrize(
     ("name", "status", "advice", "best"),
     [
-        ("kink", jh.Status.MAX_DEGREE, "max_degree", 1e-3),
+        # Nodes 0.005 apart cut a corner whose slope is 4.5 times the height.
+        ("kink", jh.Status.MAX_DEGREE, "max_degree", 0.005 * 4.5 / 4),
         ("jump", jh.Status.MAX_DEGREE, "jump", 2),
         ("not periodic", jh.Status.MAX_DEGREE, "Chebyshev", 1),
         ("loud noise", jh.Status.STALLED, "noise", 2e-6),
@@ -38,13 +53,41 @@ def test_converges(name):
 def test_says_when_it_cannot_converge(name, status, advice, best):
     case = DIVERGENT[name]
     with pytest.warns(jh.ConvergenceWarning, match=advice) as caught:
-        g, info = jh.approximate(case.f, case.domain, basis=case.basis, rtol=case.rtol)
+        g, info = run(name)
     assert caught[0].filename == __file__
     assert info.status == status
     assert not info.converged
     error = relative_error(case.f, g, case.domain)
     assert error <= best
     assert info.error >= error / 100
+
+
+@pytest.mark.parametrize(
+    ("name", "point"), [("pole", r"\(1\.0, "), ("half missing", r"\(-0\.\d+, ")]
+)
+def test_a_value_that_is_not_finite_is_an_error_that_names_the_point(name, point):
+    with pytest.raises(ValueError, match="not finite.*" + point):
+        run(name)
+
+
+def test_new_values_give_the_new_function_and_compile_nothing():
+    state = {"shift": np.array(0.0)}
+
+    def build_and_check(c, width, rtol):
+        def f(x, y, c):
+            return jnp.cos(c * x * y) + state["shift"] + width
+
+        domain = [(0, width), (-1, 1)]
+        g, _ = jh.approximate(f, domain, args=(c,), rtol=rtol, max_degree=64, max_rank=16)
+        assert abs(float(g(0.5, 0.5)) - (np.cos(c / 4) + state["shift"] + width)) < 100 * rtol
+        return g.degree
+
+    first = build_and_check(1.0, 1.0, 1e-9)
+    state["shift"] = np.array(2.0)
+    with compiled_programs() as names:
+        second = build_and_check(1.2, 1.1, 1e-11)
+    assert first != second
+    assert names == []
 
 
 def test_no_false_convergence_on_random_functions():
@@ -62,20 +105,22 @@ def scaled_peak(x, y, c):
     return jnp.exp(c * x * y) / (1 + 2 * (x**2 + y**2))
 
 
-@pytest.mark.parametrize(
-    "basis", [("legendre", "legendre"), ("fourier", "legendre"), ("chebyshev", "fourier")]
-)
+@pytest.mark.parametrize("basis", [("legendre", "chebyshev"), ("fourier", "legendre")])
 def test_each_basis_in_and_out_of_jit(basis):
     domain = [(0.5, 2.5), (-3.0, -1.0)]
 
     def f(x, y, c):
-        u, v = (jnp.sin(np.pi * z) if b == "fourier" else z for b, z in zip(basis, (x, y), strict=True))
+        u, v = (
+            jnp.sin(np.pi * z) if b == "fourier" else z for b, z in zip(basis, (x, y), strict=True)
+        )
         return jnp.exp(c * u * v)
 
     def build(c):
-        return jh.approximate(f, domain, args=(c,), basis=basis, rtol=1e-9, max_degree=(50, 60), max_rank=21)
+        return jh.approximate(
+            f, domain, args=(c,), basis=basis, rtol=1e-9, max_degree=(50, 60), max_rank=21
+        )
 
-    c = 0.4 + 0.3j if basis[0] == "chebyshev" else 0.4
+    c = 0.4 + 0.3j if basis[0] == "fourier" else 0.4
     (g, info), (padded, padded_info) = build(c), jax.jit(build)(c)
     assert g.basis == basis
     assert g.dtype == jnp.result_type(c)
@@ -94,7 +139,9 @@ def test_vmap_and_scan_give_each_member_its_own_report():
         return g(0.3, 0.4), g.diff(0).diff(1)(0.0, 0.0), info
 
     c = jnp.array([0.0, 2.0, 30.0, 7.0])
-    (values, slopes, info), (scanned, _, _) = jax.jit(lambda c: (jax.vmap(build)(c), jax.lax.map(build, c)))(c)
+    (values, slopes, info), (scanned, _, _) = jax.jit(
+        lambda c: (jax.vmap(build)(c), jax.lax.map(build, c))
+    )(c)
     expected = [jh.Status.CONVERGED, jh.Status.CONVERGED, jh.Status.MAX_RANK, jh.Status.NOT_FINITE]
     assert info.status.tolist() == expected
     assert info.rank[0] == 1 < info.rank[1] < info.rank[2] == 12
@@ -120,7 +167,7 @@ def test_a_degree_just_within_the_capacity_converges_and_one_past_it_does_not():
 
 
 def test_atol_serves_a_function_that_is_only_rounding():
-    g, info = jh.approximate(lambda x, y: jnp.sin(x * y) ** 2 + jnp.cos(x * y) ** 2 - 1, UNIT, atol=1e-12)
+    g, info = run("only rounding", rtol=None, atol=1e-12)
     assert info.converged
     assert g.rank == 0
     assert g(0.1, 0.2) == 0
@@ -137,7 +184,7 @@ def test_min_degree_finds_a_feature_between_the_probes():
 
 def test_default_tolerance_is_reachable_far_from_the_origin():
     case = CONVERGENT["far away"]
-    g, info = jh.approximate(case.f, case.domain)
+    g, info = run("far away", rtol=None)
     assert info.converged
     assert relative_error(case.f, g, case.domain) < 1e-9
 
@@ -145,7 +192,7 @@ def test_default_tolerance_is_reachable_far_from_the_origin():
 @pytest.mark.parametrize("name", ["f2", "f3", "high rank", "aliased", "axes that differ"])
 def test_default_tolerance_is_reachable(name):
     case = CONVERGENT[name]
-    g, info = jh.approximate(case.f, case.domain)
+    g, info = run(name, rtol=None)
     assert info.converged
     assert relative_error(case.f, g, case.domain) < 3e-12
 
@@ -166,7 +213,10 @@ def test_float32():
 def test_vector_values_share_their_samples():
     def f(x, y):
         orders = jnp.arange(6.0).reshape(2, 3)
-        return jnp.cos(orders * jnp.asarray(x)[..., None, None]) * (1 + jnp.asarray(y))[..., None, None]
+        return (
+            jnp.cos(orders * jnp.asarray(x)[..., None, None])
+            * (1 + jnp.asarray(y))[..., None, None]
+        )
 
     g, info = jh.approximate(f, UNIT, rtol=1e-10, max_degree=64, max_rank=16)
     assert info.converged

@@ -1,0 +1,39 @@
+"""Ways to count compilations, and to need fewer of them."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+
+
+@contextlib.contextmanager
+def compiled_programs():
+    """Collects the name of each program that is compiled inside the block."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Menu:
+    """Several real functions as one, so that they share a compiled construction.
+
+    Pass `menu.choice(name)` as the last of `args`.
+    """
+
+    def __init__(self, functions):
+        self.names = list(functions)
+        self.branches = [lambda *x, f=f: jnp.asarray(f(*x), float) for f in functions.values()]
+
+    def __call__(self, *arguments):
+        return jax.lax.switch(arguments[-1], self.branches, *arguments[:-1])
+
+    def choice(self, name):
+        return jnp.int32(self.names.index(name))
