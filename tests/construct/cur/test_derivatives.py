@@ -19,8 +19,12 @@ CASES = [
 ]
 
 
+def too_rich(x, y, c):
+    return 1 + c * jnp.sin(45 * x * y + 1)
+
+
 def case(x, y, c, which):
-    return jax.lax.switch(which, CASES, x, y, c)
+    return jax.lax.switch(which, [*CASES, too_rich], x, y, c)
 
 
 def at_point(g):
@@ -42,6 +46,8 @@ def test_pivoted_gives_the_gradient_of_f_where_the_rank_changes():
             (result, status), slope = found(c, which)
             assert status == jh.Status.CONVERGED
             assert_allclose([result, slope], exact(c, which), atol=1e-9)
+    # This f has rank 1, but its derivative does not fit.
+    assert found(0.0, len(CASES))[0][1] == jh.Status.MAX_RANK
 
 
 def test_shells_have_stable_derivatives_in_closure_and_domain_although_g_is_singular():
