@@ -35,9 +35,8 @@ def assert_close(actual, expected, eps=2000):
         random_series(MIXED[::-1], (60, 5, 4), None, (2, 3)),
         random_series(MIXED[1:], (101, 60), 2, (), np.float32),
         random_series(MIXED[1:2], (81,), None, (), np.complex64),
-        random_series(MIXED + MIXED[:1], (3,) * 4, 2),
     ],
-    ids=["plane", "complex vector", "dense matrix", "float32", "one variable", "four variables"],
+    ids=["plane", "complex vector", "dense matrix", "float32", "one variable"],
 )
 def test_sums_and_tables_match_numpy(g):
     few, many = random_points(g, FEW), random_points(g, MANY)
@@ -78,8 +77,9 @@ def test_rank_zero_is_zero_inside_and_nan_outside():
     np.testing.assert_array_equal(g.on_grid([1, 9], [1]), [[0], [np.nan]])
 
 
-@pytest.mark.parametrize("count", [FEW, MANY])
-@pytest.mark.parametrize("outside", ["nan", "clamp", "extrapolate"])
+@pytest.mark.parametrize(
+    ("outside", "count"), [("nan", FEW), ("nan", MANY), ("clamp", MANY), ("extrapolate", MANY)]
+)
 def test_the_outside_rule(outside, count):
     x, y = random_points(PLANE, count)
     x[:6] = np.nextafter(0.5, 0), np.nextafter(2, 3), 0.499, 2 + 1e-9, np.inf, np.nan

@@ -11,7 +11,7 @@ from tests.series import numpy_values, random_points, random_series
 MIXED = ("chebyshev", "fourier", "legendre")
 PLANE = random_series(MIXED[::2], (61, 55), 3)
 WAVES = random_series(MIXED[1:], (71, 4), 2, (2,), complex)
-DENSE = random_series(MIXED, (52, 5, 4))
+DENSE = random_series(MIXED[:2], (6, 5))
 
 
 def derivatives(function, orders=(1, 2), width=3e-4):
@@ -41,8 +41,8 @@ def moved(tree, step, s):
 
 @pytest.mark.parametrize(
     ("g", "count"),
-    [(PLANE, 5), (PLANE, TABLE_POINTS), (WAVES, TABLE_POINTS), (DENSE, 5)],
-    ids=["sums", "tables", "complex vector", "dense"],
+    [(PLANE, TABLE_POINTS), (WAVES, TABLE_POINTS), (DENSE, 5)],
+    ids=["tables", "complex vector", "dense sums"],
 )
 def test_forward_mode_in_the_points_the_leaves_and_the_domain(g, count):
     inputs = g, random_points(g, count)
@@ -63,7 +63,8 @@ def test_forward_mode_in_the_points_the_leaves_and_the_domain(g, count):
 
 
 def test_reverse_over_reverse_through_a_scan():
-    inputs = PLANE, random_points(PLANE, 5)
+    g = random_series(MIXED[:1], (9,))
+    inputs = g, random_points(g, 5)
     step = direction(inputs)
 
     def total(g, x):

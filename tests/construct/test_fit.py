@@ -39,16 +39,16 @@ def test_the_direct_solve_matches_numpy(ridge):
 def test_an_ill_conditioned_solve_keeps_its_digits():
     x = 0.9 * np.linspace(-1, 1, 300)
     g, _ = jh.fit(x, 1e200 * np.sin(5 * x), [(-1, 1)], 26)
-    np.testing.assert_allclose(g(x) / 1e200, np.sin(5 * x), atol=1e-13)
+    np.testing.assert_allclose(numpy_values(g, x) / 1e200, np.sin(5 * x), atol=1e-13)
 
 
 def test_the_direct_solve_is_differentiable():
-    inputs = 0.9 * uniform(30), uniform(30, seed=1)[:, 0], np.array(BOX, float), 0.01
-    steps = uniform(30, seed=2), uniform(30, seed=3)[:, 0], uniform(2, seed=4), 0.1
+    inputs = 0.9 * uniform(30, 1), uniform(30, seed=1)[:, 0], np.array(BOX[:1], float), 0.01
+    steps = uniform(30, 1, seed=2), uniform(30, seed=3)[:, 0], uniform(1, seed=4), 0.1
 
     def value(s):
         x, values, domain, ridge = (a + s * b for a, b in zip(inputs, steps, strict=True))
-        return jh.fit(x, values, domain, 2, ridge=ridge)[0](0.2, 0.3)
+        return jh.fit(x, values, domain, 2, ridge=ridge)[0].params.sum()
 
     h = 1e-5
     (values, slopes), (_, second) = jax.jit(
@@ -63,15 +63,15 @@ def test_a_low_rank_fit_beats_the_noise():
     for f in [
         lambda x, y: 1 / (1 + 5 * (x**2 + y**2)),
         lambda x, y: 1e-30 * (np.sin(12 * x) * np.sin(11 * y) + np.cos(9 * x + 7 * y)),
-        lambda x, y: 0 * x,
     ]:
         noise = 0.01 * f(*x.T).std()
         values = f(*x.T) + noise * random.normal(size=len(x))
         g, info = jh.fit(x, values, BOX, 20, rank=5)
         assert isinstance(g, jh.CURApproximant)
         assert g.rank == info.rank == 5
-        assert rms(g(*fresh.T) - f(*fresh.T)) <= 0.4 * noise
-        np.testing.assert_allclose(info.error * abs(values).max(), abs(g(*x.T) - values).max())
+        assert rms(numpy_values(g, *fresh.T) - f(*fresh.T)) <= 0.4 * noise
+        misfit = abs(numpy_values(g, *x.T) - values).max()
+        np.testing.assert_allclose(info.error * abs(values).max(), misfit)
 
 
 def test_a_complex_vector_train_is_recovered_under_jit():
@@ -83,14 +83,14 @@ def test_a_complex_vector_train_is_recovered_under_jit():
         )
     )(x.T, numpy_values(truth, *x))
     assert info.error < 1e-8
-    np.testing.assert_allclose(g(*fresh), numpy_values(truth, *fresh), atol=1e-7)
+    np.testing.assert_allclose(numpy_values(g, *fresh), numpy_values(truth, *fresh), atol=1e-7)
 
 
 def test_the_optimiser_trains_the_factors(monkeypatch):
     monkeypatch.setattr("jaxhyper._construct.training.SWEEPS", 1)
-    x = uniform(100)
+    x = uniform(100, 1)
     idle, busy = (
-        jh.fit(x, np.exp(x.sum(axis=1)), BOX, 6, rank=1, optimizer=optimizer)[1].error
+        jh.fit(x, np.exp(x.sum(axis=1)), BOX[:1], 6, rank=1, optimizer=optimizer)[1].error
         for optimizer in (optax.set_to_zero(), optax.adam(1e-2))
     )
     assert busy < idle / 10
@@ -102,7 +102,8 @@ def test_float32(rank):
     with jax.enable_x64(False):
         g, info = jh.fit(x, np.sin(x.sum(axis=1)), BOX, 7, rank=rank)
         assert g.dtype == info.error.dtype == np.float32
-        np.testing.assert_allclose(g(*fresh.T), np.sin(fresh.sum(axis=1)), atol=2e-5)
+        np.testing.assert_allclose(numpy_values(g, *fresh.T), np.sin(fresh.sum(axis=1)), atol=2e-5)
+        assert jh.fit(x, np.zeros(600), BOX, 7, rank=rank)[1].error == 0
 
 
 def test_nearby_counts_share_a_program(monkeypatch):

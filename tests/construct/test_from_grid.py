@@ -34,7 +34,7 @@ def test_the_default_degree_is_stable_on_any_grid(basis):
     for x in [Y, (np.arange(100) - 49.5) / 50, np.r_[-1, 1, random.uniform(-1, 1, 98)]]:
         # Component j is the response to an error in datum j.
         g, _ = jh.from_grid([x], np.eye(100), domain=[(-1, 1)], basis=basis)
-        assert np.linalg.norm(g(fine), axis=1).max() < 3.2
+        assert np.linalg.norm(numpy_values(g, fine), axis=1).max() < 3.2
         assert g.degree[0] >= 12
 
 
@@ -94,7 +94,7 @@ def test_series_are_reproduced():
         table = numpy_values(truth, *(m.ravel() for m in mesh)).reshape(mesh[0].shape)
         g, _ = jh.from_grid(grid, table, domain=truth.domain, basis=basis)
         x = random_points(truth, 16)
-        np.testing.assert_allclose(g(*x), numpy_values(truth, *x), atol=1e-12)
+        np.testing.assert_allclose(numpy_values(g, *x), numpy_values(truth, *x), atol=1e-12)
 
 
 def test_lists_integers_and_float32():
