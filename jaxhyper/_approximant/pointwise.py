@@ -146,7 +146,7 @@ def _on_each_member(plan: Plan, batched: Any, series: Operands, x: tuple[Array, 
     mapped = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
     def member(own: dict[int, Array]) -> Array:
-        return _on_part_in_use(plan, *structure.unflatten(_replaced(leaves, own)))
+        return _on_part_in_use(plan, *jax.tree.unflatten(structure, _replaced(leaves, own)))
 
     shapes = [c.shape[flag:] for c, flag in zip(series.cores, batched[0].cores, strict=True)]
     # Under `vmap`, a `switch` would run every branch.
@@ -193,7 +193,7 @@ def _in_chunks(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     def chunk(start: Any) -> Array:
         return _at(plan, series, [jax.lax.dynamic_slice_in_dim(a, start, length) for a in x])
 
-    def step(values: Array, start: Array) -> tuple[Array, None]:
+    def step(values: Array, start: Any) -> tuple[Array, None]:
         return jax.lax.dynamic_update_slice_in_dim(values, chunk(start), start, 0), None
 
     # The last chunk overlaps the one before it, so the points need no padded copy.
@@ -211,7 +211,8 @@ def _at(plan: Plan, series: Operands, x: Sequence[Array]) -> Array:
     """Contract axis by axis, carrying `(n, derivatives, ...)`: those that are wanted so far."""
     choices = [(None, *axes) for axes in reversed(plan.slopes)]
     wanted = [tuple(map(each.count, range(len(x)))) for each in itertools.product(*choices)]
-    values, lost, held = jnp.ones(()), jnp.asarray(False), [()]
+    values, lost = jnp.ones(()), jnp.asarray(False)
+    held: list[tuple[int, ...]] = [()]
     for axis, each in enumerate(x):
         t, outside = _place(plan, series.cores, series.domain, axis, each)
         if axis >= len(series.cores):

@@ -111,6 +111,7 @@ def _to_entries(g: Any) -> dict[str, Any]:
         )
     if is_traced(g):
         raise TypeError("`g` is traced, so it has no values yet. Save it outside `jit` or `grad`.")
+    named: dict[str, Any]
     if isinstance(g, DenseApproximant):
         named = {"kind": "dense", "coefficients": g.params}
     else:

@@ -46,7 +46,7 @@ def from_coefficients(
             f"`array` needs an axis for each of the {len(bases)} variables of `domain`; its shape "
             f"is {tensor.shape}."
         )
-    periodic = [axis for axis, each in enumerate(bases) if each.periodic]
+    periodic = tuple(axis for axis, each in enumerate(bases) if each.periodic)
     for axis in periodic:
         if tensor.shape[axis] % 2 == 0:
             raise ValueError(

@@ -17,7 +17,7 @@ from jax import Array
 from jaxhyper._arrays import einsum, matmul
 
 SWEEPS = 40
-# The weight on k⁴ |cₖ|² in the first sweep, which leaves about three degrees free. It falls to eps.
+# The weight on k⁴ |cₖ|² in the first sweep, which leaves about three degrees free. It then fades.
 FIRST_SMOOTHING = 1e-2
 # Each core starts from its last value, so a few conjugate-gradient steps are enough.
 CG_STEPS = 8
@@ -32,11 +32,11 @@ Cores = list[Array]
 
 
 class Problem(NamedTuple):
-    """Minimise ‖train(rows) − values‖² / count + ridge ‖train‖². Rows of padding are zero."""
+    """Minimise ‖train(rows) − values‖² / num_points + ridge ‖train‖². Rows of padding are zero."""
 
     rows: Sequence[Array]  #: each axis's orthonormal basis functions at the points, (n, size)
     values: Array  #: (n, m), of size about 1
-    count: Array
+    num_points: Array
     ridge: Array
 
 
@@ -60,9 +60,8 @@ def train(problem: Problem, rank: int, optimizer: Any) -> Cores:
         core[:, 0] += np.eye(bonds[k], bonds[k + 1])
         cores.append(jnp.asarray(core, problem.values.dtype))
     real = problem.rows[0].dtype
-    smoothing = np.geomspace(FIRST_SMOOTHING, float(jnp.finfo(real).eps) ** 1.5, SWEEPS).astype(
-        real
-    )
+    last = float(jnp.finfo(real).eps) ** 1.5
+    smoothing = np.geomspace(FIRST_SMOOTHING, last, SWEEPS).astype(real)
     cores, _ = jax.lax.scan(lambda c, weight: (_sweep(problem, c, weight), None), cores, smoothing)
     return _descend(problem, cores, optimizer)
 
@@ -72,7 +71,7 @@ def _advance(left: Array, rows: Array, core: Array) -> Array:
     return (left[:, :, None] * einsum("pi,aib->pab", rows, core)).sum(axis=1)
 
 
-def _sweep(problem: Problem, cores: Cores, smoothing: Array) -> Cores:
+def _sweep(problem: Problem, cores: Cores, smoothing: Any) -> Cores:
     """Solve for each core in turn, with the others orthonormal."""
     cores, (n, components) = list(cores), problem.values.shape
     rights = [jnp.broadcast_to(jnp.eye(components, dtype=cores[0].dtype), (n,) + (components,) * 2)]
@@ -103,11 +102,11 @@ def _solve_core(
         return (_advance(left, rows, core)[:, :, None] * right).sum(axis=1)
 
     def adjoint(values: Array) -> Array:
-        return jax.linear_transpose(predict, core)(values.conj())[0].conj() / problem.count
+        return jax.linear_transpose(predict, core)(values.conj())[0].conj() / problem.num_points
 
     penalty = smoothing * jnp.arange(rows.shape[1], dtype=rows.dtype) ** 4 + problem.ridge
     # The points' own Gram matrix makes up for a spread that does not suit the basis.
-    gram = matmul(rows.T, rows) / problem.count
+    gram = matmul(rows.T, rows) / problem.num_points
     floor = jnp.sqrt(jnp.finfo(rows.dtype).eps) * jnp.trace(gram)
     inverse = jnp.linalg.inv(gram + jnp.diag(penalty + floor))
     return jax.scipy.sparse.linalg.cg(
@@ -126,7 +125,9 @@ def _loss(problem: Problem, cores: Cores) -> Array:
         fitted = _advance(fitted, rows, core)
         gram = einsum("ac,aib,cid->bd", gram, core.conj(), core)
     residual = fitted - problem.values
-    return ((residual.conj() * residual).sum() / problem.count + problem.ridge * gram.trace()).real
+    return (
+        (residual.conj() * residual).sum() / problem.num_points + problem.ridge * gram.trace()
+    ).real
 
 
 class _Descent(NamedTuple):
