@@ -67,6 +67,10 @@ CONVERGENT = {
     "one periodic axis": Case(
         lambda x, y: y * jnp.exp(jnp.sin(2 * np.pi * x)), 1, POSITIVE, ("fourier", "chebyshev")
     ),
+    "faint, fast wave": Case(lambda x, y: 1 + 1e-6 * chebyshev_128(x) * chebyshev_128(y), 2),
+    "faint, fast wave, periodic": Case(
+        lambda x, y: jnp.cos(y) + 1e-4 * jnp.sin(29 * x), 2, WIDE, "fourier"
+    ),
     "zero": Case(lambda x, y: 0.0, 0),
     "integer": Case(lambda x, y: 3, 1),
     "one variable only": Case(lambda x, y: y, 1),

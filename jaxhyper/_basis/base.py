@@ -2,13 +2,15 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import scipy.fft
 from jax import Array
 
 from jaxhyper._arrays import scale_rows
+
+Count = TypeVar("Count", int, np.ndarray, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,12 +31,12 @@ class Basis(abc.ABC):
     rules: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
-    def size(self, degree: int) -> int:
-        """The number of coefficients up to `degree`, which may also be an array."""
+    def size(self, degree: Count) -> Count:
+        """The number of coefficients up to `degree`."""
 
     @abc.abstractmethod
-    def degree(self, size: int) -> int:
-        """The degree of the last of `size` coefficients, which may also be an array."""
+    def degree(self, size: Count) -> Count:
+        """The degree of the last of `size` coefficients."""
 
     @abc.abstractmethod
     def vandermonde(self, t: Array, size: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
-from jaxhyper._basis.base import Basis
+from jaxhyper._basis.base import Basis, Count
 
 
 class Fourier(Basis):
@@ -20,10 +20,10 @@ class Fourier(Basis):
     periodic: ClassVar[bool] = True
     rules: ClassVar[tuple[str, ...]] = ("trapezoid", "clenshaw_curtis", "gauss_legendre")
 
-    def size(self, degree: int) -> int:
+    def size(self, degree: Count) -> Count:
         return 2 * degree + 1
 
-    def degree(self, size: int) -> int:
+    def degree(self, size: Count) -> Count:
         return size // 2
 
     def vandermonde(self, t: Array, size: int) -> Array:

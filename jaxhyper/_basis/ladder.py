@@ -62,7 +62,7 @@ class Rung:
         return self.basis.size((self.first << self.top_level) // 2)
 
     def _degrees(self) -> np.ndarray:
-        return self.basis.degree(np.arange(1, self.size + 1, dtype=np.int32))  # type: ignore
+        return self.basis.degree(np.arange(1, self.size + 1, dtype=np.int32))
 
     def transform(self, level: Array, values: Array) -> Array:
         """The coefficients from values at the nodes. Values past the level's count are ignored."""
@@ -184,7 +184,7 @@ class Ladder:
     @property
     def degrees(self) -> np.ndarray:
         """The degree of each coefficient of each axis, in (ndim, size)."""
-        sizes: Any = np.arange(1, self.size + 1, dtype=np.int32)
+        sizes = np.arange(1, self.size + 1, dtype=np.int32)
         return np.stack([basis.degree(sizes) for basis in self.bases])
 
     def degree(self, level: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import fit_shape, scale_rows
-from jaxhyper._basis.base import Basis
+from jaxhyper._basis.base import Basis, Count
 
 
 class Polynomial(Basis):
@@ -21,10 +21,10 @@ class Polynomial(Basis):
     def recurrence(self, size: int) -> np.ndarray:
         """The bₖ of φₖ₊₁ = t φₖ + bₖ (t φₖ − φₖ₋₁), a form that is exact at t = ±1."""
 
-    def size(self, degree: int) -> int:
+    def size(self, degree: Count) -> Count:
         return degree + 1
 
-    def degree(self, size: int) -> int:
+    def degree(self, size: Count) -> Count:
         return size - 1
 
     def vandermonde(self, t: Array, size: int) -> Array:

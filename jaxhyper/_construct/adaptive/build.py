@@ -125,7 +125,9 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
         return values.reshape(TILE_NODES, height, *target.shape)
 
     def strip(top: Array) -> Array:
-        lefts = np.arange(0, ladder.counts[axis, ladder.top_levels[axis]], TILE_NODES, np.int32)
+        lefts = np.arange(
+            0, ladder.counts[axis, ladder.top_levels[axis]], TILE_NODES, dtype=np.int32
+        )
         values = _map_while(functools.partial(tile, top), lefts, count).reshape(
             -1, height, *target.shape
         )
@@ -137,7 +139,7 @@ def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[A
         kept = jnp.arange(size) < basis.size(skeleton.degrees[axis])
         return jnp.where(kept.reshape(-1, *(1,) * len(target.shape)), series, 0)
 
-    tops = np.arange(0, len(skeleton.anchors), height, np.int32)
+    tops = np.arange(0, len(skeleton.anchors), height, dtype=np.int32)
     core = _map_while(strip, tops, rank).reshape(-1, size, *target.shape)[: len(skeleton.anchors)]
     num_tiles = -(-rank // height) * -(-count // TILE_NODES)
     per_tile = round_up(height * TILE_NODES, target.num_devices)

@@ -7,7 +7,7 @@ anchors and some extra points, which let the rank grow.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -230,7 +230,7 @@ class CoreSampler:
             valid = rows < num_anchors * length
             near = self._row_points(train, goal, side, axis, jnp.where(valid, rows, 0))
 
-            def sample_column(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            def sample_column(carry: Any) -> tuple[Array, Array, Array, Meter]:
                 j, work, total, meter = carry
                 values, meter = meter.sample(
                     self.blend, jnp.where(is_near, near, get(points, j)), get(seeds, j), valid

@@ -145,7 +145,7 @@ class LineSampler:
         return values, jnp.minimum(end, span[1]) if self.blend.target.on_host else end, meter
 
     def resolve(self, lines: Lines, axis: Array, k: Array) -> tuple[Lines, Peak]:
-        """Sample line k. Double the grid, and extend the lines before it, until all are resolved."""
+        """Sample line k. Double the grid, and extend earlier lines, until all are resolved."""
 
         def step(carry: tuple[Lines, Array, Peak]) -> tuple[Lines, Array, Peak]:
             lines, current, _ = carry

@@ -249,7 +249,9 @@ def _move_rook(sampler: LineSampler, state: State, block: Block, rook: Rook) -> 
 def _finish(sampler: LineSampler, state: State) -> Skeleton:
     lines, plan, meter = state.lines, sampler.plan, state.lines.meter
     budget = CHOP_SHARE * sampler.tolerance.aim(meter.scale) / 2
-    degrees, dropped, is_noisy = chop(plan.ladder, lines.levels, lines.envelopes, budget)
+    degrees, dropped, is_noisy = chop(
+        plan.ladder, lines.levels, lines.envelopes, lines.errors, budget
+    )
     is_full = (state.rank == plan.max_rank) & (state.residual > _threshold(sampler, lines))
     outcome = Outcome(meter, lines.errors + dropped, is_noisy, state.residual, is_full)
     status, error, fault = conclude(sampler.tolerance, outcome)

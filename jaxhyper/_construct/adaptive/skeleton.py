@@ -21,6 +21,8 @@ from jaxhyper._construct.sampling import Fault
 PIVOT_SHARE, LINE_SHARE, CHOP_SHARE = 0.5, 0.25, 0.25
 # The largest entry of a noisy residual is about this many times a line's mean misfit.
 NOISE_PEAK = 5.0
+# No coefficient of noise passes this many times its line's error, over the root of the degree.
+NOISE_COEFFICIENT = 3.0
 # A flat spectrum above this share of max |f| is more likely an unresolved wave than noise.
 LARGEST_NOISE = 0.1
 
@@ -137,10 +139,13 @@ def noise_floor(resolution: Resolution, aim: Array) -> Array:
     return jnp.where(resolution.error > aim, NOISE_PEAK * resolution.misfit, 0)
 
 
-def chop(ladder: Ladder, levels: Array, envelopes: Array, budget: Array) -> tuple[Array, ...]:
+def chop(
+    ladder: Ladder, levels: Array, envelopes: Array, errors: Array, budget: Array
+) -> tuple[Array, ...]:
     """For each axis: the degree to keep, the size of what is dropped, and whether it is noise.
 
-    `envelopes` holds the largest modulus of each coefficient over an axis's lines.
+    `envelopes` holds the largest modulus of each coefficient over an axis's lines, and `errors`
+    the largest error of those lines.
     """
     degrees, grid = ladder.degrees, ladder.degree(levels)[:, None]
     add, maximum = jax.lax.add, jax.lax.max
@@ -155,7 +160,9 @@ def chop(ladder: Ladder, levels: Array, envelopes: Array, budget: Array) -> tupl
     )
     is_noisy = early_sum <= 0.75 * late_sum
     is_noisy &= late_peak * np.sqrt(ladder.size) <= LARGEST_NOISE * peak
-    noise = jnp.where(is_noisy, 2 * late_peak, 0)[:, None]
+    # Noise shows at the probes too. A small, fast wave that they confirm is part of f.
+    confirmed = NOISE_COEFFICIENT * errors / jnp.sqrt(grid[:, 0].astype(errors.dtype))
+    noise = jnp.where(is_noisy, jnp.minimum(2 * late_peak, confirmed), 0)[:, None]
     tails = jax.lax.cumsum(jnp.where(envelopes > noise, envelopes, 0), axis=1, reverse=True)
     limits = np.array(ladder.max_degrees, np.int32)[:, None]
     is_dropped = ((tails <= budget) | (degrees > limits)) & (degrees > 0)

@@ -200,7 +200,7 @@ def _evaluate(sampler: CoreSampler, train: Train, t: Array) -> Array:
 def _finish(sampler: CoreSampler, tolerance: Tolerance, state: State) -> Skeleton:
     train, ladder, meter = state.train, sampler.plan.ladder, state.train.meter
     budget = CHOP_SHARE * state.goal.aim / sampler.ndim
-    degrees, dropped, is_noisy = chop(ladder, train.levels, train.envelopes, budget)
+    degrees, dropped, is_noisy = chop(ladder, train.levels, train.envelopes, train.errors, budget)
     outcome = Outcome(meter, train.errors + dropped, is_noisy, state.residual, train.is_full.any())
     status, error, fault = conclude(tolerance, outcome)
     ranks, capacity = train.ranks[0], sampler.plan.max_rank
