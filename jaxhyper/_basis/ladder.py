@@ -16,9 +16,9 @@ from jaxhyper._compact import get, reduce_together
 
 # Sizes of the coarsest circle. One of them doubles to within 20% of any limit, with fast FFTs.
 FIRST_CIRCLES = (32, 36, 40, 48, 56)
-# Code is compiled for every third level only: more would run little faster, and compile slower.
-LEVELS_PER_RUNG = 3
-SMALLEST_RUNG = 256
+# Code is compiled for some levels only: more would run little faster, and compile slower. These
+# are the levels between two rungs, and the smallest circle. Many variables have lower degrees.
+RUNGS, RUNGS_IN_MANY_VARIABLES = (3, 256), (2, 64)
 
 
 class Resolution(NamedTuple):
@@ -130,8 +130,9 @@ class Ladder:
 
     @functools.cached_property
     def _rungs(self) -> tuple[Rung, ...]:
-        levels = range(int(self.top_levels.max()), -1, -LEVELS_PER_RUNG)
-        kept = [level for level in levels if self.first << level >= SMALLEST_RUNG] or [levels[0]]
+        spacing, smallest = RUNGS if len(self.bases) <= 2 else RUNGS_IN_MANY_VARIABLES
+        levels = range(int(self.top_levels.max()), -1, -spacing)
+        kept = [level for level in levels if self.first << level >= smallest] or [levels[0]]
         kinds = dict.fromkeys(self.bases)
         return tuple(Rung(basis, self.first, level) for basis in kinds for level in kept[::-1])
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxhyper._arrays import matmul
 from jaxhyper._basis.ladder import Rung
-from jaxhyper._compact import divide, get, largest, put, steps_for, window
+from jaxhyper._compact import divide, get, largest, put, steps_for, take, window
 from jaxhyper._construct import scramble
 from jaxhyper._construct.adaptive.cores import (
     BATCH,
@@ -39,8 +39,10 @@ from jaxhyper._construct.derivatives import Blend
 from jaxhyper._construct.sampling import in_batches
 from jaxhyper._construct.tolerance import DEFAULT_RTOL
 
-# The points of one test. Each lead is the worst of an equal group of them.
-NUM_TESTS = 2 * BATCH * NUM_LEADS
+# The rounds of a test that draw from the whole domain, and all the rounds of one that passes.
+GLOBAL_ROUNDS, MAX_ROUNDS = 2, 4
+# The mean number of a lead's coordinates that change in a later round.
+MOVES_PER_POINT = 2
 # Each failed test makes the next sweeps this much stricter.
 TIGHTENING = 0.4
 # Tests in a row that may fail to halve the error before the search gives up.
@@ -106,37 +108,74 @@ def _sweep(sampler: CoreSampler, train: Train, goal: Goal, is_due: Array) -> Tra
     return jax.lax.while_loop(unfinished, step, (train, jnp.int32(0)))[0]
 
 
+class _Probe(NamedTuple):
+    """The worst points of a test so far."""
+
+    meter: Meter
+    leads: Array  #: (NUM_LEADS, ndim)
+    errors: Array  #: (NUM_LEADS,)
+    common: Array  #: the largest |f| at the evenly drawn points
+    num_rounds: Array
+
+
+def _probe(sampler: CoreSampler, state: State, probe: _Probe) -> _Probe:
+    """One round of a test: a batch of points for each lead, which moves to the worst of them."""
+    shape, real = (NUM_LEADS, BATCH, sampler.ndim), sampler.real
+    seed = state.num_tests * MAX_ROUNDS + probe.num_rounds
+    # Even points find narrow features. The others reach the faces and the corners.
+    even = scramble.uniform(seed, 3, shape, real)
+    kinds = np.arange(BATCH)[:, None] % 16
+    t = jnp.where(kinds < 5, scramble.spread_to_ends(seed, 3, shape, real), even)
+    t = jnp.where(kinds == 0, jnp.sign(even), t)
+    # A point meets only the foot of a narrow peak of error, so later rounds climb from the leads.
+    is_global = probe.num_rounds < GLOBAL_ROUNDS
+    moves = jnp.abs(scramble.uniform(seed, 4, shape, real)) < MOVES_PER_POINT / sampler.ndim
+    t = jnp.where(is_global | moves, t, probe.leads[:, None])
+
+    def sample(meter: Meter, batch: Array) -> tuple[Meter, Array]:
+        valid = meter.is_finite.repeat(BATCH)
+        values, after = meter.sample(sampler.blend, batch, state.goal.seed, valid)
+        return jax.tree.map(lambda a, b: jnp.where(meter.is_finite, a, b), after, meter), values
+
+    meter, exact = jax.lax.scan(sample, probe.meter, t)
+    batch_size = BATCH if exact.size * sampler.plan.ladder.size > EVALUATION_BUDGET else None
+    evaluate = functools.partial(_evaluate, sampler, state.train)
+    fitted = in_batches(evaluate, batch_size, t.reshape(-1, sampler.ndim)).reshape(exact.shape)
+    worst, errors = jax.vmap(largest)(exact - fitted)
+    is_worse = errors >= probe.errors
+    common = largest(jnp.where(is_global & (kinds[:, 0] >= 5), exact, 0).ravel())[1]
+    return _Probe(
+        meter,
+        jnp.where(is_worse[:, None], take(t, np.arange(NUM_LEADS), worst), probe.leads),
+        jnp.maximum(errors, probe.errors),
+        jnp.maximum(common, probe.common),
+        probe.num_rounds + 1,
+    )
+
+
 def _test(sampler: CoreSampler, tolerance: Tolerance, state: State) -> State:
     """Measure the train at fresh points, and set the goal of the next sweeps."""
     train, ladder = state.train, sampler.plan.ladder
-    shape = (NUM_TESTS, sampler.ndim)
-    # Even points find narrow features. The others reach the faces and the corners.
-    even = scramble.uniform(state.num_tests, 3, shape, sampler.real)
-    crowded = scramble.spread_to_ends(state.num_tests, 3, shape, sampler.real)
-    kinds = np.arange(NUM_TESTS)[:, None] % 16
-    t = jnp.where(kinds == 0, jnp.sign(even), jnp.where(kinds < 5, crowded, even))
 
-    def sample(meter: Meter, batch: Array) -> tuple[Meter, Array]:
-        values, after = meter.sample(
-            sampler.blend, batch, state.goal.seed, meter.is_finite.repeat(BATCH)
-        )
-        return jax.tree.map(lambda a, b: jnp.where(meter.is_finite, a, b), after, meter), values
+    def passes(probe: _Probe) -> Array:
+        error = probe.errors.max() + train.errors.sum()
+        return error <= (1 - CHOP_SHARE) * tolerance.aim(probe.meter.scale)
 
-    meter, exact = jax.lax.scan(sample, train.meter, t.reshape(-1, BATCH, sampler.ndim))
-    batch_size = BATCH if NUM_TESTS * ladder.size > EVALUATION_BUDGET else None
-    approximate = in_batches(functools.partial(_evaluate, sampler, train), batch_size, t)
-    errors = (exact.ravel() - approximate).reshape(NUM_LEADS, -1)
-    worst, sizes = jax.vmap(largest)(errors)
-    leads, residual = (
-        t.reshape(NUM_LEADS, -1, sampler.ndim)[np.arange(NUM_LEADS), worst],
-        sizes.max(),
-    )
+    def unfinished(probe: _Probe) -> Array:
+        count = probe.num_rounds
+        return (count < GLOBAL_ROUNDS) | ((count < MAX_ROUNDS) & passes(probe))
+
+    errors = jnp.zeros(NUM_LEADS, sampler.real)
+    start = _Probe(train.meter, state.goal.leads, errors, errors[0], jnp.int32(0))
+    probe = jax.lax.while_loop(unfinished, functools.partial(_probe, sampler, state), start)
+    meter, leads, residual = probe.meter, probe.leads, probe.errors.max()
 
     # In many variables f may be tiny nearly everywhere. Aiming at its common size, as far as
     # rounding allows, keeps the digits of integrals.
-    common = jnp.minimum(jnp.abs(jnp.where(kinds[:, 0] < 5, 0, exact.ravel())).max(), meter.scale)
     rounding = DEFAULT_RTOL[sampler.real.itemsize] * meter.scale
-    aim = jnp.minimum(jnp.maximum(tolerance.aim(common), rounding), tolerance.aim(meter.scale))
+    aim = jnp.minimum(
+        jnp.maximum(tolerance.aim(probe.common), rounding), tolerance.aim(meter.scale)
+    )
     strictness = jnp.asarray(TIGHTENING, sampler.real) ** state.num_tests
     aim = jnp.maximum(aim * strictness, jnp.minimum(aim, rounding))
     at_probes = [
@@ -147,10 +186,11 @@ def _test(sampler: CoreSampler, tolerance: Tolerance, state: State) -> State:
         leads, _per_axis(sampler, at_probes), aim, tolerance.limit(meter.scale), state.num_tests + 1
     )
 
-    is_met = residual + train.errors.sum() <= (1 - CHOP_SHARE) * tolerance.aim(meter.scale)
     is_lost = residual <= 2 * train.floors.max()
     num_idle = jnp.where(2 * residual < state.best_residual, 0, state.num_idle + 1)
-    is_done = is_met | is_lost | (num_idle + train.is_full.any() >= PATIENCE) | ~meter.is_finite
+    is_done = (
+        passes(probe) | is_lost | (num_idle + train.is_full.any() >= PATIENCE) | ~meter.is_finite
+    )
     sampler.plan.report(meter, train.ranks[0].max(), train.levels, residual)
     best = jnp.minimum(residual, state.best_residual)
     return State(

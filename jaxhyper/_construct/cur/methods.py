@@ -17,6 +17,7 @@ from jaxhyper._construct.cur.passes import (
     Axes,
     Choice,
     Skeleton,
+    first_line_weights,
     gather,
     is_small,
     pass_width,
@@ -46,7 +47,7 @@ def by_shells(
     limits, steps = np.array([capacities, list(map(min, blocks, capacities))], np.int32)
     # Most runs end within one pass, and need no more room than it fills.
     room = tuple(min(pass_width(target, axes, capacities), capacity) for capacity in capacities)
-    grown = shells.first_pass(target, axes, room)
+    grown = shells.first_pass(target, axes, room, first_line_weights(axes, room, target.dtype))
     if room == capacities or not is_traced(grown):
         grown = shells.grow_shells(None, axes, method, grown, limits, steps, rtol)
     if room != capacities and (is_traced(grown) or grown.unfinished):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhyper._arrays import along_axis, einsum, fit_shape, matmul, real_dtype
@@ -26,6 +27,8 @@ SMALL_GRID = 2**18
 NUM_PROBES = 8
 
 Axes = tuple[Axis, ...]
+#: For each axis, an array of shape `(num_nodes, vectors)`.
+Weights = tuple[Array, Array]
 #: Gives samples of shape `(len(x), num_nodes, components)` from x and a mask of its real entries.
 Sampler = Callable[[Array, Array], Array]
 
@@ -55,18 +58,25 @@ def _tiles(target: Target, axes: Axes) -> tuple[Any, Any]:
     return tiled_nodes(axes[0], axes[1].num_nodes * num_components(target))
 
 
+def weights_of(axes: Axes, left: Array, right: Array) -> Weights:
+    """The weights of the samples in the products of A with these vectors."""
+    return axes[0].weights(left), axes[1].weights(right)
+
+
 def multiply(
     target: Target, axes: Axes, left: Array, right: Array, sample: Sampler | None = None
 ) -> tuple[Array, Array, Peak]:
-    """`A @ right` and `left.T @ A`, and a point where f is large or not finite.
+    """`A @ right` and `left.T @ A`, and a point where f is large or not finite."""
+    return _one_pass(target, axes, weights_of(axes, left, right), sample or sampler(target, axes))
 
-    Each tile of samples is multiplied by the quadrature weights of the given vectors, and dropped.
-    Only the thin results are transformed.
-    """
-    sample = sample or sampler(target, axes)
+
+def _one_pass(
+    target: Target, axes: Axes, weights: Weights, sample: Sampler
+) -> tuple[Array, Array, Peak]:
+    """Multiply each tile of samples by the weights, and transform only the thin results."""
     (tiles, valid), y = _tiles(target, axes), jnp.asarray(axes[1].rule.nodes)
-    row_weights = fit_shape(axes[0].weights(left), [tiles.size]).reshape(*tiles.shape, -1)
-    column_weights = axes[1].weights(right)
+    row_weights = fit_shape(weights[0], [tiles.size]).reshape(*tiles.shape, -1)
+    column_weights = weights[1]
     nowhere = Peak(jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype)))
 
     @jax.checkpoint
@@ -91,7 +101,8 @@ def multiply(
     inputs = (tiles, valid, row_weights.swapaxes(1, 2))
     like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
     rows, (columns, peaks) = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
-    columns = columns.reshape(tiles.size, -1, right.shape[1])[: axes[0].num_nodes].swapaxes(1, 2)
+    columns = columns.reshape(tiles.size, -1, column_weights.shape[1])
+    columns = columns[: axes[0].num_nodes].swapaxes(1, 2)
     rows = rows.reshape(len(rows), -1, len(y)).swapaxes(1, 2)
     peak = _fault_or_hint(axes, peaks.highest(), *jax.lax.stop_gradient((columns, rows)))
     return axes[0].analyze(columns), along_axis(axes[1].analyze, rows, 1), peak
@@ -173,8 +184,26 @@ def unit_vectors(axis: Axis, lines: Array, dtype: Any) -> Array:
     return jax.nn.one_hot(lines, axis.size, dtype=real_dtype(dtype), axis=0)
 
 
-def extend(skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors) -> Skeleton:
-    """Add the next vectors on each side, by one pass."""
+def _pass_weights(axes: Axes, X: Array, Y: Array) -> Weights:
+    return weights_of(axes, X, jnp.concatenate([Y, probe_vectors(axes[1], Y.dtype)], axis=1))
+
+
+@functools.lru_cache(maxsize=4)
+def first_line_weights(axes: Axes, counts: tuple[int, ...], dtype: Any) -> Weights:
+    """The weights of a pass for the first lines. They are half of its transforms, so are kept."""
+
+    def compute(*lines: Array) -> Weights:
+        X, Y = (unit_vectors(axis, each, dtype) for axis, each in zip(axes, lines, strict=True))
+        return _pass_weights(axes, X, Y)
+
+    with jax.core.eval_context():
+        return jax.jit(compute)(*map(np.arange, counts))
+
+
+def extend(
+    skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors, weights: Weights | None = None
+) -> Skeleton:
+    """Add the next vectors on each side, by one pass. Their `weights` may be known already."""
     capacities = skeleton.G.shape[:2]
     width = pass_width(target, axes, capacities)
     widths = [min(width, capacity) for capacity in capacities]
@@ -182,8 +211,8 @@ def extend(skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors) -> 
         jnp.minimum(skeleton.passes * width, c - w) for c, w in zip(capacities, widths, strict=True)
     ]
     X, Y = (vectors(k, starts[k] + jnp.arange(widths[k])) for k in range(2))
-    wide = jnp.concatenate([Y, probe_vectors(axes[1], target.dtype)], axis=1)
-    columns, rows, peak = multiply(target, axes, X, wide)
+    weights = weights or _pass_weights(axes, X, Y)
+    columns, rows, peak = _one_pass(target, axes, weights, sampler(target, axes))
     # LAPACK may never return from an infinity.
     columns, rows = (jnp.where(peak.fault.found, jnp.nan, each) for each in (columns, rows))
 

@@ -18,6 +18,7 @@ from jaxhyper._construct.cur.passes import (
     Axes,
     Skeleton,
     Vectors,
+    Weights,
     cover,
     extend,
     unit_vectors,
@@ -92,11 +93,11 @@ def _in_order(axes: Axes, dtype: Any) -> Vectors:
 
 
 @functools.partial(jax.jit, static_argnames=("axes", "room"))
-def first_pass(target: Target, axes: Axes, room: tuple[int, ...]) -> Shells:
+def first_pass(target: Target, axes: Axes, room: tuple[int, ...], weights: Weights) -> Shells:
     """The state before any shell, with as many lines as one pass gives, which fill the `room`."""
     target = jax.lax.stop_gradient(target)
     empty = Skeleton.empty(target, axes, room)
-    skeleton = extend(empty, target, axes, _in_order(axes, target.dtype))
+    skeleton = extend(empty, target, axes, _in_order(axes, target.dtype), weights)
     ratio = jnp.ones((), real_dtype(target.dtype))
     return Shells(jnp.int32(0), jnp.zeros(2, jnp.int32), ratio, jnp.array(True), skeleton)
 
