@@ -35,7 +35,12 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
 
 def unpadded(g: G) -> G:
     """A large concrete train without the zeros that `jit` may have returned it with."""
-    if not g._ranks or not cuts([core.shape for core in g.params]):
+    return part_in_use(g) if g._ranks and cuts([core.shape for core in g.params]) else g
+
+
+def part_in_use(g: G) -> G:
+    """A concrete train without trailing zeros. Anything else is left as it is."""
+    if not g._ranks:
         return g
     sizes, ranks = in_use([np.asarray(core) for core in g.params])
     degrees = [basis.degree(max(int(n), 1)) for basis, n in zip(g._bases, sizes, strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant import extent, pointwise
+from jaxhyper._approximant import eager, pointwise
 from jaxhyper._approximant.points import OUTSIDE_RULES, check_coordinates
 from jaxhyper._approximant.pointwise import Operands, Plan, Tables
 from jaxhyper._arrays import bucket, fit_shape, is_traced
@@ -104,13 +104,6 @@ def _cached(g: "Approximant", name: str, compute: Callable[[], T]) -> T:
 def _prepared(g: "Approximant", orders: int, outside: str) -> tuple["Approximant", Tables]:
     """A concrete g with only its part in use, in bucket sizes, and tables of `orders` orders."""
 
-    def compact() -> "Approximant":
-        if not g._ranks:
-            return g._bucketed()
-        sizes, ranks = extent.in_use([np.asarray(core) for core in g.params])
-        degrees = [basis.degree(max(int(n), 1)) for basis, n in zip(g._bases, sizes, strict=True)]
-        return g._resized(degrees, [int(rank) for rank in ranks])._bucketed()
-
     def tables() -> Tables:
         return tuple(
             pointwise.make_table(basis, core, orders)
@@ -119,7 +112,7 @@ def _prepared(g: "Approximant", orders: int, outside: str) -> tuple["Approximant
             for basis, core in zip(g._bases, _cores(small), strict=False)
         )
 
-    small = _cached(g, "_cached_compact", compact)
+    small = _cached(g, "_cached_compact", lambda: eager.part_in_use(g)._bucketed())
     return small, _cached(g, f"_cached_tables_{orders}_{outside == 'extrapolate'}", tables)
 
 

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxhyper._approximant import extent
 from jaxhyper._approximant.points import place, spoil
 from jaxhyper._arrays import bucket, einsum, matmul, real_dtype
 from jaxhyper._basis import Basis
 from jaxhyper._basis.oversampled import look_up, tabulate
+from jaxhyper._leaves import restrict, varying_leaves
 
 # Entries of the work arrays for one chunk of points: a few megabytes, which stay in cache.
 CHUNK_ENTRIES = 2**19
@@ -103,51 +103,39 @@ def _batched(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
 
 def _evaluate_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (series, x), (change, dx) = primals, tangents
-    moving = tuple(k for k, each in enumerate(dx) if _live(each, change.domain))
+    moving = tuple(k for k, each in enumerate(dx) if varying_leaves((each, change.domain)))
     if moving:
         stack = evaluate(plan._replace(slopes=(*plan.slopes, moving)), series, x)
         values = stack[:, 0]
     else:
         values = evaluate(plan, series, x)
+
+    def position(axis: int, pair: tuple[Array, Array]) -> Array:
+        return _place(plan, series.cores, pair[1], axis, pair[0])[0]
+
+    def plain(cores: tuple[Array, ...]) -> Array:
+        return _in_chunks(plan, Operands(cores, series.domain, (None,) * len(cores)), x)
+
     terms = []
     for slot, axis in enumerate(moving, 1):
-        _, dt = _jvp(
-            lambda x, domain, axis=axis: _place(plan, series.cores, domain, axis, x)[0],
-            (x[axis], series.domain),
-            _live(dx[axis], change.domain),
+        dt = _tangent(
+            functools.partial(position, axis), (x[axis], series.domain), (dx[axis], change.domain)
         )
         terms.append(stack[:, slot] * jnp.expand_dims(dt, range(1, values.ndim)))
-    if _live(*change.cores):
-
-        def plain(*cores: Array) -> Array:
-            return _in_chunks(plan, Operands(cores, series.domain, (None,) * len(cores)), x)
-
-        terms.append(_jvp(plain, series.cores, _live(*change.cores))[1])
+    if varying_leaves(change.cores):
+        terms.append(_tangent(plain, series.cores, change.cores))
     return values, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
 
 
-def _live(*tangents: Any) -> dict[int, Array]:
-    """The tangents that are not known to be zero, by their place."""
-    return {k: each for k, each in enumerate(tangents) if not isinstance(each, SymbolicZero)}
-
-
-def _jvp(function: Callable[..., Array], primals: Sequence[Any], live: dict[int, Array]) -> Any:
-    """`jax.jvp` in only those arguments that have a tangent."""
-    moving = {k: primals[k] for k in live}
-    return jax.jvp(lambda moved: function(*_replaced(primals, moved)), (moving,), (live,))
-
-
-def _replaced(items: Sequence[Any], changes: dict[int, Any]) -> list[Any]:
-    return [changes.get(k, item) for k, item in enumerate(items)]
+def _tangent(function: Callable[[Any], Array], primals: Any, tangents: Any) -> Array:
+    steps = varying_leaves(tangents)
+    moved, start = restrict(function, primals, steps)
+    return jax.jvp(moved, [start], [steps])[1]
 
 
 def _on_each_member(plan: Plan, batched: Any, series: Operands, x: tuple[Array, ...]) -> Array:
-    leaves, structure = jax.tree.flatten((series, x))
-    mapped = {k: leaves[k] for k, flag in enumerate(jax.tree.leaves(batched)) if flag}
-
-    def member(own: dict[int, Array]) -> Array:
-        return _on_part_in_use(plan, *jax.tree.unflatten(structure, _replaced(leaves, own)))
-
+    places = [k for k, flag in enumerate(jax.tree.leaves(batched)) if flag]
+    member, mapped = restrict(lambda pair: _on_part_in_use(plan, *pair), (series, x), places)
     shapes = [c.shape[flag:] for c, flag in zip(series.cores, batched[0].cores, strict=True)]
     # Under `vmap`, a `switch` would run every branch.
     return jax.lax.map(member, mapped) if extent.cuts(shapes) else jax.vmap(member)(mapped)

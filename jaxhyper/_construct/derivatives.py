@@ -22,8 +22,8 @@ from jax.typing import ArrayLike
 from jaxhyper._arrays import real_dtype, round_up
 from jaxhyper._construct import scramble
 from jaxhyper._construct.host import refuse_derivative
-from jaxhyper._construct.modes import replaced, varying_leaves
 from jaxhyper._construct.sampling import Target, in_batches
+from jaxhyper._leaves import replaced, varying_leaves
 
 # The points on which the size of each derivative is judged. In two variables, no feature wider
 # than 2% of the domain escapes them.

@@ -13,9 +13,9 @@ from jax import Array
 from jaxhyper._approximant import Approximant
 from jaxhyper._arrays import einsum, real_dtype
 from jaxhyper._basis.quadrature import Projection
+from jaxhyper._compact import largest
 from jaxhyper._construct import scramble
 from jaxhyper._construct.sampling import Fault, Target
-from jaxhyper.linalg._cross import largest
 
 # Lines along each axis. A small grid gets the fewest, so that the check costs about as much as it.
 MIN_LINES, MAX_LINES = 4, 12

@@ -15,8 +15,8 @@ from jaxhyper._construct.adaptive import plane, sweeps
 from jaxhyper._construct.adaptive.skeleton import Plan, Skeleton, Tolerance
 from jaxhyper._construct.derivatives import Blend, derivative_aware, zero_tangents
 from jaxhyper._construct.info import Info, Status
-from jaxhyper._construct.modes import restrict, varying_leaves
 from jaxhyper._construct.sampling import Fault, Target
+from jaxhyper._leaves import restrict, varying_leaves
 
 # The tile of fresh samples that f gets at once. Small, so that little of it is padding.
 TILE_ROWS, TILE_NODES = 4, 36

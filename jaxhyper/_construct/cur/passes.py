@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxhyper._arrays import along_axis, einsum, fit_shape, matmul, real_dtype
 from jaxhyper._basis.frequencies import Axis
+from jaxhyper._compact import largest
 from jaxhyper._construct import scramble
 from jaxhyper._construct.grids import tiled_nodes
 from jaxhyper._construct.probing import Peak
 from jaxhyper._construct.sampling import Target
-from jaxhyper.linalg._cross import largest
 
 # Vectors on each side in one pass. Their products then cost about as much as a cheap f.
 PASS_WIDTH = 32
@@ -94,11 +94,11 @@ def _one_pass(
         )
         return columns, matmul(weights, flat), peak
 
-    def step(rows: Array, tile: tuple[Any, Any, Array]) -> tuple[Array, tuple[Array, Peak]]:
+    def step(rows: Array, tile: Any) -> tuple[Array, tuple[Array, Peak]]:
         columns, more, peak = products(*tile)
         return rows + more, (columns, peak)
 
-    inputs = (tiles, valid, row_weights.swapaxes(1, 2))
+    inputs: Any = (tiles, valid, row_weights.swapaxes(1, 2))
     like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
     rows, (columns, peaks) = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
     columns = columns.reshape(tiles.size, -1, column_weights.shape[1])

@@ -13,8 +13,8 @@ from jaxhyper._construct.cur.passes import PASS_WIDTH, Axes, multiply, multiply_
 from jaxhyper._construct.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
 from jaxhyper._construct.derivatives import Blend, derivative_aware
 from jaxhyper._construct.info import Status
-from jaxhyper._construct.modes import restrict, varying_leaves
 from jaxhyper._construct.sampling import Target
+from jaxhyper._leaves import restrict, varying_leaves
 from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
 
 

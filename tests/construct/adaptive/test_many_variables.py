@@ -60,6 +60,15 @@ def test_says_when_it_cannot_converge(name, status):
     assert info.error >= error / 100
 
 
+def test_a_needle_of_which_random_points_meet_only_the_foot():
+    def f(*x):
+        return x[0] * x[5] + jnp.exp(-60 * sum((each - 0.3) ** 2 for each in x))
+
+    g, info = jh.approximate(f, [(-1, 1)] * 6, rtol=1e-4, max_rank=16)
+    assert info.converged
+    np.testing.assert_allclose(g(*[0.3] * 6), 1.09, atol=1e-3)
+
+
 def test_zero_and_nan():
     g, info, error = run("zero", 3)
     assert (bool(info.converged), g.rank, error) == (True, 0, 0)

@@ -1,0 +1,36 @@
+"""Differentiate or map over only some leaves of a pytree."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def varying_leaves(tangents: Any) -> dict[int, Array]:
+    """The leaves that are not known to be zero, by their place, in a rule with symbolic zeros."""
+    return {
+        k: leaf
+        for k, leaf in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0 and leaf.size > 0
+    }
+
+
+def replaced(leaves: Any, changes: dict[int, Any]) -> list[Any]:
+    """The leaves, with some changed."""
+    return [changes.get(k, leaf) for k, leaf in enumerate(leaves)]
+
+
+def restrict(function: Callable[[Any], Any], tree: Any, places: Any) -> tuple[Any, Any]:
+    """`function(tree)` as a function of the leaves at some places alone, and those leaves.
+
+    A zero tangent must stay out of a derivative: times an infinite slope it would give NaN.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+
+    def moved(changes: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(structure, replaced(leaves, changes)))
+
+    return moved, {k: jnp.asarray(leaves[k]) for k in places}
