@@ -11,13 +11,6 @@ import jax.numpy as jnp
 
 import jaxhyper as jh
 
-jax.config.update("jax_enable_x64", True)
-if sys.argv[1:]:
-    address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
-else:
-    jax.config.update("jax_num_cpu_devices", 2)
-mesh = jax.make_mesh((2,), ("samples",))
 counts = []
 
 
@@ -33,7 +26,7 @@ def counted(x):
 counted.defjvp(lambda primals, tangents: (counted(*primals), *tangents))
 
 
-def integral(c):
+def integral(c, mesh):
     g, info = jh.approximate(
         lambda x, y: jnp.exp(c * counted(x * y)),
         [(0, 1), (0, 2)],
@@ -45,6 +38,19 @@ def integral(c):
     return g.integrate(), info
 
 
-(value, info), gradient = jax.jit(jax.value_and_grad(integral, has_aux=True))(0.7)
-result = {"value": float(value), "gradient": float(gradient), "total": int(info.num_samples)}
-print(json.dumps(result | {"own": sum(counts)}))
+def main():
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:]:
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    else:
+        jax.config.update("jax_num_cpu_devices", 2)
+    mesh = jax.make_mesh((2,), ("samples",))
+    step = jax.jit(jax.value_and_grad(lambda c: integral(c, mesh), has_aux=True))
+    (value, info), gradient = step(0.7)
+    result = {"value": float(value), "gradient": float(gradient), "total": int(info.num_samples)}
+    print(json.dumps(result | {"own": sum(counts)}))
+
+
+if __name__ == "__main__":
+    main()

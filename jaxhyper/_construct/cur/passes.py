@@ -94,13 +94,14 @@ def _one_pass(
         )
         return columns, matmul(weights, flat), peak
 
-    def step(rows: Array, tile: Any) -> tuple[Array, tuple[Array, Peak]]:
+    def step(rows: Array, tile: tuple[Any, Any, Array]) -> tuple[Array, tuple[Array, Peak]]:
         columns, more, peak = products(*tile)
         return rows + more, (columns, peak)
 
     inputs: Any = (tiles, valid, row_weights.swapaxes(1, 2))
     like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
-    rows, (columns, peaks) = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
+    outputs: Any = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
+    rows, (columns, peaks) = outputs
     columns = columns.reshape(tiles.size, -1, column_weights.shape[1])
     columns = columns[: axes[0].num_nodes].swapaxes(1, 2)
     rows = rows.reshape(len(rows), -1, len(y)).swapaxes(1, 2)
