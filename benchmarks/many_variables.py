@@ -1,7 +1,6 @@
 """`approximate` beside teneva's tensor-train cross, on 1 / (1 + 4 · mean(x²)) to 1e-10."""
 
 import functools
-import itertools
 
 import jax
 import numpy as np
@@ -13,6 +12,8 @@ from benchmarks._timing import first_and_warm, format_time, table, timed, warm_t
 from tests.cases import relative_error
 
 RTOL = 1e-10
+# Each of teneva's sweeps adds two to the rank, which is about 9.
+MAX_SWEEPS = 8
 DIMENSIONS = (5, 10, 20, 40)
 SMALL_CAPACITY = {"max_degree": 32, "max_rank": 16}
 
@@ -26,12 +27,12 @@ def cross(ndim, num_nodes, sweeps):
     nodes, info = np.cos(np.linspace(0, np.pi, num_nodes)), {}
     start = teneva.rand([num_nodes] * ndim, 1, seed=0)
     train = teneva.cross(lambda indices: f(*nodes[indices].T), start, nswp=sweeps, info=info)
-    return teneva.func_int(teneva.truncate(train, RTOL / 100)), info["m"]
+    return teneva.func_int(train), info["m"]
 
 
 def beside(ndim, num_nodes):
     """teneva is given the degree, and the fewest sweeps with which it meets the tolerance."""
-    for sweeps in itertools.count(2):
+    for sweeps in range(2, MAX_SWEEPS + 1):
         build = functools.partial(cross, ndim, num_nodes, sweeps)
         (series, num_samples), _ = timed(build)
 
@@ -40,8 +41,8 @@ def beside(ndim, num_nodes):
 
         error = relative_error(f, evaluate, [(-1, 1)] * ndim, 1000)
         if error <= RTOL:
-            return warm_time(build, 3), num_samples, error
-        assert sweeps < 20
+            break
+    return warm_time(build, 3), num_samples, error
 
 
 def run():
