@@ -216,14 +216,14 @@ def _evaluate(sampler: CoreSampler, train: Train, t: Array) -> Array:
         num_steps = steps_for(get(train.ranks, 0, axis + 1), width)
 
         def on_rung(rung: Rung) -> Array:
-            functions = rung.basis.vandermonde(get(t.T, axis), rung.size)
+            functions = rung.basis.vandermonde(get(t.T, axis), rung.size).T
 
             def add(step: Array, result: Array) -> Array:
                 anchor, block = divide(step, num_steps)
                 left = jnp.minimum(block * width, capacity - width)
                 part = window(train.cores, (1, 1, rung.size, width), axis, anchor, 0, left)
                 part = jnp.where(left + jnp.arange(width) >= block * width, part[0, 0], 0)
-                term = get(values, anchor) * matmul(functions, part).T
+                term = get(values, anchor) * matmul(part.T, functions)
                 return put(result, window(result, (width,), left) + term, left)
 
             return jax.lax.fori_loop(
