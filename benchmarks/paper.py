@@ -23,8 +23,8 @@ TEN_TIMES = 10_000, 16_000
 INNER = _paper.GRID[1:-1]
 # Rows of samples at once in the floor: as many as stay in cache.
 FLOOR_ROWS = 128
-# Warm calls, of which the fastest counts. More would take the slow rows past two minutes.
-REPEATS = 3
+# Warm calls, of which the fastest counts.
+REPEATS = 7
 
 
 def f3(x, y):

@@ -16,6 +16,8 @@ from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape, is_traced
 
 # In many variables padding multiplies up. It may grow an array by this factor, or to this size.
 MAX_GROWTH, SMALL_ARRAY = 4, 2**17
+# Past this size a padded copy costs more than the compilation that it could save.
+LARGE_ARRAY = 2**23
 
 
 @jax.tree_util.register_dataclass
@@ -75,7 +77,7 @@ class DenseApproximant(Approximant):
         degrees = [bucket(n) for n in self.degree]
         size = math.prod(basis.size(n) for basis, n in zip(self._bases, degrees, strict=True))
         affordable = size <= max(MAX_GROWTH * math.prod(self._sizes), SMALL_ARRAY)
-        return self._resized(degrees) if affordable else self
+        return self._resized(degrees) if affordable and size <= LARGE_ARRAY else self
 
     def _squeezed(self, axes: Sequence[int]) -> Self | Array:
         tensor = self._tensor.squeeze(tuple(axes))

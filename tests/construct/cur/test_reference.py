@@ -27,9 +27,8 @@ STALLING = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("method", "rule"), [("factor", "gauss_legendre"), ("core", "gauss_legendre")]
-)
+@pytest.mark.parametrize("method", ["factor", "core"])
+@pytest.mark.parametrize("rule", REFERENCE)
 @pytest.mark.parametrize("which", range(3))
 def test_reference_table(method, rule, which):
     name, f = list(_paper.FUNCTIONS.items())[which]
