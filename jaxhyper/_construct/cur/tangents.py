@@ -25,15 +25,27 @@ def _unless_differentiated(
 
     @jax.custom_jvp
     def result(target: Target, known: Any, *rest: Any) -> Any:
-        return known
+        return _batched_with(known, (known, rest))
 
     @functools.partial(result.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        def computed(target: Target) -> Any:
+            return _batched_with(compute(target, *primals[1:]), primals[1:])
+
         steps = varying_leaves(tangents[0])
-        moved, start = restrict(lambda target: compute(target, *primals[1:]), primals[0], steps)
+        moved, start = restrict(computed, primals[0], steps)
         return jax.jvp(moved, [start], [steps])
 
     return result(target, *jax.lax.stop_gradient((known, *rest)))
+
+
+def _batched_with(tree: Any, others: Any) -> Any:
+    """The same values, but under `vmap` all batched if any of `others` is.
+
+    JAX takes a function and its `custom_jvp` rule to have the same outputs batched.
+    """
+    either = jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(others)]).any()
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
 
 def differentiable_lines(

@@ -86,3 +86,12 @@ def test_fixed_indices_differentiate_the_cur_itself():
     slopes = jax.jit(jax.vmap(jax.jacfwd(coefficients)))(points)
     for c, slope in zip(points, slopes, strict=True):
         assert oracle.distance(slope, (product(c + step) - product(c - step)) / (2 * step)) < 1e-7
+
+
+def test_grad_outside_vmap_when_the_capacity_holds_every_row():
+    def value(c):
+        return at_point(jh.cur_hyperinterpolate(CASES[0], UNIT, 12, args=(c,))[0])
+
+    c, xy = np.array([0.0, 0.3]), np.prod(POINT)
+    slopes = jax.jit(jax.grad(lambda c: jax.vmap(value)(c).sum()))(c)
+    assert_allclose(slopes, xy * np.exp(c * xy), atol=1e-12)
