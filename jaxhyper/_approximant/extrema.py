@@ -72,7 +72,8 @@ def _optimize(g: "Approximant", sign: int) -> tuple[Array, Array]:
     found = jax.lax.map(search, jax.lax.stop_gradient(lasts))
 
     def finish(last: Array, found: Local, scale: Array) -> tuple[Array, Array]:
-        angles, value = follow_minimum((*first, last / scale), bases, found)
+        minimum = follow_minimum((*first, last / scale), bases, found)
+        angles, value = minimum[:-1], minimum[-1]
         t = jnp.stack([basis.from_angle(a) for basis, a in zip(bases, angles, strict=True)])
         point = from_reference(t, g.domain)
         return jnp.where(jnp.isnan(value), jnp.nan, point), sign * scale * value

@@ -108,7 +108,7 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
     return jax.lax.while_loop(unfinished, advance, start).best
 
 
-def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> tuple[Array, Array]:
+def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
     """The minimum as a function of the cores, right to second order at the given ones."""
     inverse, angles = jnp.linalg.pinv(found.hessian, hermitian=True), found.angles
     for _ in range(2):  # each step with the fixed Hessian makes one more derivative right
@@ -116,13 +116,14 @@ def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> tuple[Array, A
         angles = angles - matmul(inverse, slope - jax.lax.stop_gradient(slope))
     # At a flat minimum, what is left of the gradient would meet a point that moves very fast.
     drift = matmul(jax.lax.stop_gradient(slope), angles - found.angles)
-    return angles, _value(cores, bases, angles) - drift
+    return jnp.append(angles, _value(cores, bases, angles) - drift)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> tuple[Array, Array]:
-    """The angles and the value of `found`, with their derivatives in the cores."""
-    return found.angles, found.value
+def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
+    """The angles of `found` and then its value, with their derivatives in the cores."""
+    # Under `vmap` a function and its rule must put the batch axis in one place, as joining does.
+    return jnp.append(found.angles, found.value)
 
 
 @follow_minimum.defjvp

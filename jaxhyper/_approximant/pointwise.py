@@ -80,7 +80,7 @@ def evaluate(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     # a second derivative misses them. This checkpoint recomputes nothing, but shields our rule.
     keep_all = jax.checkpoint_policies.everything_saveable
     shielded = jax.checkpoint(functools.partial(_batched, plan), prevent_cse=False, policy=keep_all)
-    return shielded(series, x)
+    return jax.checkpoint(shielded, prevent_cse=False, policy=keep_all)(series, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -6,7 +6,7 @@ point, and a product with that has both.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,28 +19,36 @@ from jaxhyper._arrays import matmul
 from jaxhyper._leaves import restrict, varying_leaves
 
 
-def in_both_modes(jaxpr: Jaxpr) -> Callable[..., Array]:
-    """The function of a jaxpr that has one output and no constants."""
+def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., Array]:
+    """The function of a jaxpr that has one output."""
 
     def plain(*inputs: Any) -> Array:
-        return jnp.asarray(jax.core.eval_jaxpr(jaxpr, [], *inputs)[0])
+        return jnp.asarray(jax.core.eval_jaxpr(jaxpr, constants, *inputs)[0])
 
     names = set(_primitives(jaxpr))
     if not names & {"custom_vjp_call", "while"}:
         return plain
-    function = jax.custom_jvp(plain)
+
+    @jax.custom_jvp
+    def function(*inputs: Any) -> Array:
+        return _batch_first(plain(*inputs))
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
         steps = varying_leaves(tangents)
-        moved, start = restrict(lambda inputs: plain(*inputs), inputs, steps)
+        moved, start = restrict(lambda inputs: _batch_first(plain(*inputs)), inputs, steps)
         if not _has_reverse_mode(moved, start):
-            return _by_jacobian(jax.jacfwd, moved, start, steps)
+            return _by_jacobian(jax.jacfwd, plain, inputs, steps)
         if "custom_vjp_call" in names:
-            return _by_jacobian(jax.jacrev, moved, start, steps)
+            return _by_jacobian(jax.jacrev, plain, inputs, steps)
         return jax.jvp(moved, [start], [steps])
 
     return function
+
+
+def _batch_first(array: Array) -> Array:
+    """Under `vmap` a function and its rule must put the batch axis in one place, as this does."""
+    return array.reshape(*array.shape, 1)[..., 0]
 
 
 def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
@@ -63,23 +71,30 @@ def _has_reverse_mode(function: Callable[..., Array], start: Any) -> bool:
 
 
 def _by_jacobian(
-    mode: Any, function: Callable[..., Array], start: Any, steps: Any
+    mode: Any, function: Callable[..., Array], inputs: Any, steps: Any
 ) -> tuple[Array, Array]:
     """The value and its tangent, by the Jacobian of the real parts."""
-    flat, unravel = ravel_pytree(jax.tree.map(_split, start))
 
-    def real_function(flat: Array) -> tuple[Array, Array]:
-        value = function(jax.tree.map(_join, unravel(flat), start))
-        return _split(value), value
+    def jacobian_and_value(*inputs: Any) -> Array:
+        moved, start = restrict(lambda inputs: function(*inputs), inputs, steps)
+        flat, unravel = ravel_pytree(jax.tree.map(_split, start))
 
-    jacobian, value = mode(real_function, has_aux=True)(flat)
-    slope = matmul(jacobian, ravel_pytree(jax.tree.map(_split, steps))[0])
-    return value, _join(slope, value).astype(value.dtype)
+        def real_function(flat: Array) -> tuple[Array, Array]:
+            return (_split(moved(jax.tree.map(_join, unravel(flat), start))),) * 2
+
+        jacobian, value = mode(real_function, has_aux=True)(flat)
+        return jnp.concatenate([jacobian, value[..., None]], axis=-1)
+
+    # The Jacobian has the loops of f, so the next derivative needs the same help.
+    closed, like = jax.make_jaxpr(jacobian_and_value)(*inputs), jax.eval_shape(function, *inputs)
+    both = in_both_modes(closed.jaxpr, closed.consts)(*inputs)
+    slope = matmul(both[..., :-1], ravel_pytree(jax.tree.map(_split, steps))[0])
+    return _join(both[..., -1], like).astype(like.dtype), _join(slope, like).astype(like.dtype)
 
 
 def _split(array: Array) -> Array:
     return jnp.stack([array.real, array.imag]) if jnp.iscomplexobj(array) else array
 
 
-def _join(parts: Array, like: Array) -> Array:
-    return jax.lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(like) else parts
+def _join(parts: Array, like: Any) -> Array:
+    return jax.lax.complex(parts[0], parts[1]) if like.dtype.kind == "c" else parts

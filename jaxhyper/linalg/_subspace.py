@@ -51,24 +51,30 @@ def divide(matrix: Array, divisor: Array) -> Array:
 
 
 def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
-    k = basis.shape[1]
-    change = matrix - jax.lax.stop_gradient(matrix)
-    moved = matmul(change, adjoint(svd.Vh[:k])) * kept
-    forward = matmul(adjoint(svd.U), moved)
-    backward = matmul(svd.Vh, matmul(adjoint(change), basis))
-
-    # The right singular vectors turn too, which shows unless what is left out is zero.
+    """The leading subspace as a function of the matrix, right to second order at the given one."""
+    k, change = basis.shape[1], matrix - jax.lax.stop_gradient(matrix)
     low, high = svd.S[:, None], svd.S[:k]
     is_left_out = jnp.pad(kept, (0, len(svd.S) - k))[:, None] == 0
     # A value at rounding level counts as zero, or it would spoil the second derivative.
     tie = TIE_EPS * jnp.finfo(low.dtype).eps * low[0]
     apart = is_left_out & (kept != 0) & (high - low > tie) & (low > tie)
     weight = jnp.where(apart, low / jnp.where(apart, (high - low) * (high + low), 1), 0)
-    moved = moved + matmul(svd.U, weight * (low * forward + high * backward))
+    U, V = svd.U, adjoint(svd.Vh)
+    left, right = basis * kept, V[:, :k] * kept
 
-    core = jnp.diag(jnp.where(kept != 0, high, 1)) + kept[:, None] * forward[:k]
-    # Again after the division, which magnifies what rounding leaves inside the span.
-    tilt = project_out(basis, divide(project_out(basis, moved), core))
+    def solve(push: Array, other: Array, vectors: Array, span: Array) -> Array:
+        """One side's tilt. The other side turns too, which shows unless only zeros are left out."""
+        push += matmul(vectors, weight * (low * matmul(adjoint(vectors), push) + high * other))
+        # Again after the division, which magnifies what rounding leaves inside the span.
+        return project_out(span, project_out(span, push) / jnp.where(kept != 0, high, 1))
+
+    # The matrix maps each side's subspace onto the other's. Each round gains one order.
+    forward, backward = matmul(change, right), matmul(adjoint(change), left)
+    tilt = solve(forward, matmul(svd.Vh, backward), U, basis)
+    right_tilt = solve(backward, matmul(adjoint(U), forward), V, right)
+    forward += matmul(change, right_tilt) - matmul(tilt, matmul(adjoint(left), forward))
+    backward += matmul(adjoint(change), tilt) - matmul(right_tilt, matmul(adjoint(right), backward))
+    tilt = solve(forward, matmul(svd.Vh, backward), U, basis)
     factor = jnp.linalg.cholesky(jnp.eye(k, dtype=tilt.dtype) + matmul(adjoint(tilt), tilt))
     return adjoint(jax.scipy.linalg.solve_triangular(factor, adjoint(basis + tilt), lower=True))
 
@@ -77,8 +83,7 @@ def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
 def follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     """Return `basis`, with the derivative that keeps the leading subspace of `matrix` in its span.
 
-    First derivatives are exact. Higher ones are exact but for terms in proportion to the part of
-    `matrix` that is left out.
+    First and second derivatives are exact.
 
     Args:
         matrix: of shape `(m, n)`, with entries of about unit size.

@@ -38,7 +38,7 @@ def test_both_modes_to_second_order_with_complex_inputs(exp):
     function = in_both_modes(jax.make_jaxpr(lambda x, c: exp(x[0] * c) * x)(*inputs).jaxpr)
     check_grads(jax.jit(function), inputs, 1)
     found, exact = (
-        jax.jit(jax.hessian(lambda x, f=f: f(x, inputs[1]).imag))(inputs[0])
+        jax.jit(jax.jacrev(jax.jacrev(lambda x, f=f: f(x, inputs[1]).imag)))(inputs[0])
         for f in (function, lambda x, c: jnp.exp(x[0] * c) * x)
     )
     np.testing.assert_allclose(found, exact, atol=1e-13)
