@@ -15,6 +15,7 @@ from jax import Array
 from jaxhyper._approximant.cores import Cores, join
 from jaxhyper._arrays import einsum, matmul
 from jaxhyper._basis import Basis
+from jaxhyper._rules import shielded
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200
@@ -119,14 +120,16 @@ def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
     return jnp.append(angles, _value(cores, bases, angles) - drift)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
     """The angles of `found` and then its value, with their derivatives in the cores."""
-    # Under `vmap` a function and its rule must put the batch axis in one place, as joining does.
-    return jnp.append(found.angles, found.value)
 
+    @jax.custom_jvp
+    def minimum(cores: Cores, found: Local) -> Array:
+        # Under `vmap` a function and its rule must put the batch axis in one place. Joining does.
+        return jnp.append(found.angles, found.value)
 
-@follow_minimum.defjvp
-def _follow_minimum_jvp(bases: Sequence[Basis], primals: Any, tangents: Any) -> Any:
-    cores, found = primals
-    return jax.jvp(lambda cores: _moved(cores, bases, found), (cores,), tangents[:1])
+    @minimum.defjvp
+    def rule(primals: Any, tangents: Any) -> Any:
+        return jax.jvp(lambda cores: _moved(cores, bases, primals[1]), primals[:1], tangents[:1])
+
+    return shielded(minimum)(cores, found)

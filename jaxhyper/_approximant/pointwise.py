@@ -20,7 +20,7 @@ from jaxhyper._approximant.points import place, spoil
 from jaxhyper._arrays import bucket, einsum, matmul, real_dtype
 from jaxhyper._basis import Basis
 from jaxhyper._basis.oversampled import look_up, tabulate
-from jaxhyper._leaves import restrict, varying_leaves
+from jaxhyper._rules import costly, restrict, shielded, varying_leaves
 
 # Entries of the work arrays for one chunk of points: a few megabytes, which stay in cache.
 CHUNK_ENTRIES = 2**19
@@ -76,11 +76,7 @@ def make_table(basis: Basis, core: Array, orders: int) -> Array:
 
 def evaluate(plan: Plan, series: Operands, x: tuple[Array, ...]) -> Array:
     """The values `(n, *slopes, *value)` at points given as one vector for each variable."""
-    # To differentiate a `scan`, JAX 0.10 strips the rules from the functions in its body, so that
-    # a second derivative misses them. This checkpoint recomputes nothing, but shields our rule.
-    keep_all = jax.checkpoint_policies.everything_saveable
-    shielded = jax.checkpoint(functools.partial(_batched, plan), prevent_cse=False, policy=keep_all)
-    return jax.checkpoint(shielded, prevent_cse=False, policy=keep_all)(series, x)
+    return shielded(functools.partial(_batched, plan))(series, x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -105,7 +101,7 @@ def _evaluate_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[Array, Array
     (series, x), (change, dx) = primals, tangents
     moving = tuple(k for k, each in enumerate(dx) if varying_leaves((each, change.domain)))
     if moving:
-        stack = evaluate(plan._replace(slopes=(*plan.slopes, moving)), series, x)
+        stack = costly(evaluate(plan._replace(slopes=(*plan.slopes, moving)), series, x))
         values = stack[:, 0]
     else:
         values = evaluate(plan, series, x)

@@ -23,7 +23,7 @@ from jaxhyper._arrays import real_dtype, round_up
 from jaxhyper._construct import scramble
 from jaxhyper._construct.host import refuse_derivative
 from jaxhyper._construct.sampling import Target, in_batches
-from jaxhyper._leaves import replaced, varying_leaves
+from jaxhyper._rules import costly, replaced, shielded, varying_leaves
 
 # The points on which the size of each derivative is judged. In two variables, no feature wider
 # than 2% of the domain escapes them.
@@ -181,23 +181,10 @@ def derivative_aware(search: Callable[..., Any]) -> Callable[..., Any]:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         blend, *operands = primals
         varying = list(varying_leaves(tangents[0].target))
-        result = _keeping_rules(searched, blend.enriched(varying) if varying else blend, *operands)
-        return result, zero_tangents(result)
+        result = shielded(searched)(blend.enriched(varying) if varying else blend, *operands)
+        return costly(result), zero_tangents(result)
 
     return searched
-
-
-def _keeping_rules(function: Callable[..., Any], *operands: Any) -> Any:
-    """Call a function so that its `custom_jvp` rule is still there for the next derivative.
-
-    To differentiate a `scan`, JAX strips the rules from the functions in its body, but it leaves
-    a `while_loop` whole. This one runs once.
-    """
-    function = jax.jit(function, inline=True)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *operands))
-    return jax.lax.while_loop(
-        lambda carry: carry[0] < 1, lambda carry: (carry[0] + 1, function(*operands)), (0, nothing)
-    )[1]
 
 
 def zero_tangents(tree: Any) -> Any:

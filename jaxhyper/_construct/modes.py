@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from jaxhyper._arrays import matmul
-from jaxhyper._leaves import restrict, varying_leaves
+from jaxhyper._rules import restrict, varying_leaves
 
 
 def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._arrays import matmul
+from jaxhyper._rules import shielded
 
 # Two singular values this many eps apart, relative to the largest, count as equal.
 TIE_EPS = 4
@@ -79,7 +80,6 @@ def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     return adjoint(jax.scipy.linalg.solve_triangular(factor, adjoint(basis + tilt), lower=True))
 
 
-@jax.custom_jvp
 def follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     """Return `basis`, with the derivative that keeps the leading subspace of `matrix` in its span.
 
@@ -92,10 +92,15 @@ def follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
         svd: of `matrix`, with no derivative.
         kept: `(k,)`, in the real type of `matrix`: 1 for each kept column, then 0.
     """
+    return shielded(_follow)(matrix, basis, svd, kept)
+
+
+@jax.custom_jvp
+def _follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     return basis
 
 
-@follow.defjvp
+@_follow.defjvp
 def _follow_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     matrix, *frozen = primals
     return jax.jvp(lambda matrix: _turned(matrix, *frozen), (matrix,), tangents[:1])

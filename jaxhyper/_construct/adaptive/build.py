@@ -16,7 +16,7 @@ from jaxhyper._construct.adaptive.skeleton import Plan, Skeleton, Tolerance
 from jaxhyper._construct.derivatives import Blend, derivative_aware, zero_tangents
 from jaxhyper._construct.info import Info, Status
 from jaxhyper._construct.sampling import Fault, Target
-from jaxhyper._leaves import restrict, varying_leaves
+from jaxhyper._rules import restrict, shielded, varying_leaves
 
 # The tile of fresh samples that f gets at once. Small, so that little of it is padding.
 TILE_ROWS, TILE_NODES = 4, 36
@@ -59,7 +59,7 @@ def build(
         last, slope, (others, report) = jax.jvp(moved, [start], [steps], has_aux=True)
         return ((*others, last), report), ((*zero_tangents(others), slope), zero_tangents(report))
 
-    cores, (ranks, info, fault) = built(target, tolerance)
+    cores, (ranks, info, fault) = shielded(built)(target, tolerance)
     info = dataclasses.replace(info, num_samples=info.num_samples + num_trials)
     if plan.show is not None:
         plan.show(info.num_samples, info.rank, info.degree, info.error, True)

@@ -14,7 +14,7 @@ from jaxhyper._construct.cur.pivoted import SPARE_VECTORS, model_tolerance, rand
 from jaxhyper._construct.derivatives import Blend, derivative_aware
 from jaxhyper._construct.info import Status
 from jaxhyper._construct.sampling import Target
-from jaxhyper._leaves import restrict, varying_leaves
+from jaxhyper._rules import restrict, shielded, varying_leaves
 from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
 
 
@@ -36,7 +36,7 @@ def _unless_differentiated(
         moved, start = restrict(computed, primals[0], steps)
         return jax.jvp(moved, [start], [steps])
 
-    return result(target, *jax.lax.stop_gradient((known, *rest)))
+    return shielded(result)(target, *jax.lax.stop_gradient((known, *rest)))
 
 
 def _batched_with(tree: Any, others: Any) -> Any:

@@ -1,12 +1,33 @@
-"""Differentiate or map over only some leaves of a pytree."""
+"""Tools for writing derivative rules."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
+
+COSTLY = "jaxhyper.costly"
+
+
+def shielded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a function's `custom_jvp` rule for later derivatives.
+
+    To differentiate a `scan`, JAX 0.10 strips the rules from the functions in its body, and a
+    later derivative is then silently wrong. It spares those in a checkpoint, but may unwrap one
+    first. Reverse mode computes again whatever it needs of the rule, unless that is `costly`.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+    wrap = functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+    return wrap(wrap(function))
+
+
+def costly(tree: Any) -> Any:
+    """Mark values in a shielded rule that reverse mode must keep."""
+    return jax.tree.map(lambda leaf: checkpoint_name(leaf, COSTLY), tree)
 
 
 def varying_leaves(tangents: Any) -> dict[int, Array]:
