@@ -66,7 +66,7 @@ def test_the_tolerance_holds_over_all_bonds():
     assert 0.02 < np.linalg.norm(new - old) / np.linalg.norm(old) <= 0.2
 
 
-def test_the_derivative_of_a_truncation_matches_differences():
+def test_two_derivatives_of_a_truncation_match_differences():
     A, B, step = graded(0, SINGULAR, 17, 33), gaussian(1, 17, 33), 1e-7
 
     def compressed(c):
@@ -75,6 +75,9 @@ def test_the_derivative_of_a_truncation_matches_differences():
     value, slope = jax.jit(lambda c: jax.jvp(compressed, (c,), (1.0,)))(0.0)
     assert_allclose(value, cut(A, 3), atol=1e-13)
     assert_allclose(slope, (cut(A + step * B, 3) - cut(A - step * B, 3)) / (2 * step), atol=1e-7)
+    step = 1e-5
+    differences = (cut(A + step * B, 3) - 2 * cut(A, 3) + cut(A - step * B, 3)) / step**2
+    assert_allclose(jax.jit(jax.jacfwd(jax.jacfwd(compressed)))(0.0), differences, atol=1e-3)
 
 
 @pytest.mark.parametrize("mode", ["soft", "hard"])

@@ -182,6 +182,9 @@ def test_many_points_go_in_slabs_and_chunks():
         assert_close(np.asarray(values)[kept], numpy_values(PLANE, *x[:, kept]))
     huge = jax.ShapeDtypeStruct((10**7,), float)
     assert call.lower(PLANE, (huge, huge)).compile().memory_analysis().temp_size_in_bytes < 2e7
+    slopes = jax.jit(jax.grad(lambda params, x: PLANE.with_params(params)(x, x).sum()))
+    # The points' own cotangents take 80 MB.
+    assert slopes.lower(PLANE.params, huge).compile().memory_analysis().temp_size_in_bytes < 3e8
 
 
 def test_x64_off():

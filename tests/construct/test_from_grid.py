@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
+from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_rows, numpy_values, random_points, random_series
 
 X, Y = np.linspace(0, 3, 150), np.linspace(-1, 1, 100)

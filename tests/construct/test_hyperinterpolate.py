@@ -11,6 +11,7 @@ import jaxhyper as jh
 from jaxhyper._construct import grids
 from tests import oracle
 from tests.cases import UNIT, relative_error
+from tests.quick import compile_quickly  # noqa: F401
 
 BOX = [(-0.5, 1.0), (1.0, 3.0), (-2.0, -1.0)]
 CONSTRUCTORS = [jh.hyperinterpolate, jh.cur_hyperinterpolate]

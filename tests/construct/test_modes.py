@@ -10,6 +10,7 @@ from scipy.special import expi
 
 import jaxhyper as jh
 from jaxhyper._construct.modes import in_both_modes
+from tests.quick import compile_quickly  # noqa: F401
 
 
 @jax.custom_vjp

@@ -12,6 +12,7 @@ import pytest
 import jaxhyper as jh
 from tests.cases import UNIT, check_points
 from tests.compiles import Menu
+from tests.quick import compile_quickly  # noqa: F401
 
 CAPACITY = {"max_degree": 128, "max_rank": 48}
 FUNCTIONS = {

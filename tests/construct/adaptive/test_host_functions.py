@@ -11,6 +11,7 @@ import scipy.special
 
 import jaxhyper as jh
 from tests.cases import UNIT, relative_error
+from tests.quick import compile_quickly  # noqa: F401
 
 BOX = [(0.1, 0.7), (-2.0, 1.0)]
 

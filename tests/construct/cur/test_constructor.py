@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxhyper as jh
 from tests import oracle
 from tests.cases import UNIT
+from tests.quick import compile_quickly  # noqa: F401
 
 # A grid that is large enough for a guess, and for passes of limited width.
 DEGREE, NUM_NODES = (44, 44), (700, 600)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import jaxhyper as jh
 from tests import oracle
 from tests.cases import UNIT
+from tests.quick import compile_quickly  # noqa: F401
 
 POINT = 0.37, -0.81
 # At c = 0 each derivative has a rank or a degree that the function lacks.

@@ -8,6 +8,7 @@ import pytest
 
 import jaxhyper as jh
 from tests import oracle
+from tests.quick import compile_quickly  # noqa: F401
 
 BOX, DEGREE, NUM_NODES, BLOCKS = [(-1.0, 2.0), (0.5, 2.0)], (9, 11), (105, 117), (2, 1)
 TAU = 1e-5
