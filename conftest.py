@@ -18,6 +18,8 @@ def pytest_cmdline_main(config):
     is_plain_run = not (option.file_or_dir or option.usepdb or hasattr(config, "workerinput"))
     if is_plain_run and getattr(option, "numprocesses", 0) is None:
         option.numprocesses, option.dist = min(os.cpu_count() or 1, MAX_WORKERS), "loadfile"
+        # Idle BLAS threads spin, and would take the cores of the other workers.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -6,6 +6,8 @@ import re
 import pytest
 from matplotlib import pyplot
 
+from tests.quick import compile_quickly  # noqa: F401
+
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
