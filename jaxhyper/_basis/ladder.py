@@ -19,6 +19,8 @@ FIRST_CIRCLES = (32, 36, 40, 48, 56)
 # Code is compiled for some levels only: more would run little faster, and compile slower. These
 # are the levels between two rungs, and the smallest circle. Many variables have lower degrees.
 RUNGS, RUNGS_IN_MANY_VARIABLES = (3, 256), (2, 64)
+# From this size on a line's FFT is most of its cost, so the level below the top gets a rung too.
+LARGE_CIRCLE = 2048
 
 
 class Resolution(NamedTuple):
@@ -133,6 +135,8 @@ class Ladder:
         spacing, smallest = RUNGS if len(self.bases) <= 2 else RUNGS_IN_MANY_VARIABLES
         levels = range(int(self.top_levels.max()), -1, -spacing)
         kept = [level for level in levels if self.first << level >= smallest] or [levels[0]]
+        if self.circle >= LARGE_CIRCLE:
+            kept = sorted({*kept, kept[0] - 1}, reverse=True)
         kinds = dict.fromkeys(self.bases)
         return tuple(Rung(basis, self.first, level) for basis in kinds for level in kept[::-1])
 
@@ -195,6 +199,11 @@ class Ladder:
     def on_rung(self, axis: Array | int, level: Array, function: Callable[[Rung], Any]) -> Any:
         """Call `function` with the smallest rung that holds this level of this axis."""
         rungs = [r for r in self._rungs if not isinstance(axis, int) or r.basis == self.bases[axis]]
+        if len(rungs) == 1:
+            # XLA inlines a lone branch, and then copies each whole buffer that it reads.
+            only = jax.jit(functools.partial(function, rungs[0]), inline=True)
+            shapes = jax.eval_shape(only)
+            return jax.lax.cond(level >= 0, only, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
         def choice(basis: Basis, level: int) -> int:
             fitting = (k for k, r in enumerate(rungs) if r.basis == basis and r.top_level >= level)

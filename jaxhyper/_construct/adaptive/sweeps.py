@@ -218,17 +218,18 @@ def _evaluate(sampler: CoreSampler, train: Train, t: Array) -> Array:
         def on_rung(rung: Rung) -> Array:
             functions = rung.basis.vandermonde(get(t.T, axis), rung.size).T
 
-            def add(step: Array, result: Array) -> Array:
-                anchor, block = divide(step, num_steps)
+            def fill(block: Array, result: Array) -> Array:
                 left = jnp.minimum(block * width, capacity - width)
-                part = window(train.cores, (1, 1, rung.size, width), axis, anchor, 0, left)
-                part = jnp.where(left + jnp.arange(width) >= block * width, part[0, 0], 0)
-                term = get(values, anchor) * matmul(part.T, functions)
-                return put(result, window(result, (width,), left) + term, left)
 
-            return jax.lax.fori_loop(
-                0, get(train.ranks, 0, axis) * num_steps, add, jnp.zeros_like(values)
-            )
+                def add(anchor: Array, total: Array) -> Array:
+                    part = window(train.cores, (1, 1, rung.size, width), axis, anchor, 0, left)
+                    return total + get(values, anchor) * matmul(part[0, 0].T, functions)
+
+                num_anchors = get(train.ranks, 0, axis)
+                total = jax.lax.fori_loop(0, num_anchors, add, jnp.zeros_like(values[:width]))
+                return put(result, total, left)
+
+            return jax.lax.fori_loop(0, num_steps, fill, jnp.zeros_like(values))
 
         return ladder.on_rung(axis, get(train.levels, axis), on_rung)
 
