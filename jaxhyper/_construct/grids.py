@@ -23,7 +23,9 @@ from jaxhyper._checks import (
 from jaxhyper._construct.info import warn
 
 # Numbers in one tile of samples: enough for fast matrix products, few enough to stay in cache.
-TILE_ENTRIES = 2**20
+TILE_ENTRIES = 2**19
+# Products with fewer rows are slow, so a tile of long rows may grow by a factor to have as many.
+TILE_ROWS, TILE_GROWTH = 96, 4
 # The work arrays for computing a rule, in bytes for each node.
 RULE_BYTES = 512
 
@@ -130,7 +132,8 @@ def check_cost(axes: Sequence[Projection], num_bytes: int, names: str) -> None:
 
 def tiling(length: int, entries: int) -> tuple[int, int]:
     """The count and the height of even tiles that cover `length` rows of `entries` numbers."""
-    count = -(-length // max(TILE_ENTRIES // entries, 1))
+    rows = max(TILE_ENTRIES // entries, min(TILE_GROWTH * TILE_ENTRIES // entries, TILE_ROWS), 1)
+    count = -(-length // rows)
     return count, -(-length // count)
 
 

@@ -87,7 +87,8 @@ def cross_factors(C: Array, G: Array, R: Array, rcond: float | None = None) -> F
     """
     parts = _truncate(G, rcond)
     # The product comes before the division: the other order loses digits in the derivative.
-    left = divide(matmul(C / parts.scale, parts.partner), parts.core)
+    # The core is diagonal, so its inverse is as exact as a solve, and far faster for a tall C.
+    left = matmul(matmul(C / parts.scale, parts.partner), jnp.linalg.inv(parts.core))
     U = matmul(parts.weights, adjoint(parts.basis))
     return Factors(left, matmul(adjoint(parts.basis), R), U, parts.rank)
 

@@ -29,7 +29,7 @@ def complex_pair(x, y, z):
     ("f", "pairs"), [(ridge, oracle.PAIRS[:3]), (complex_pair, oracle.PAIRS[3:])]
 )
 def test_every_rule_matches_the_oracle(f, pairs, monkeypatch):
-    monkeypatch.setattr(grids, "TILE_ENTRIES", 8000)  # several tiles, the last one padded
+    monkeypatch.setattr(grids, "TILE_ENTRIES", 2000)  # several tiles, the last one padded
     basis, quadrature = zip(*pairs, strict=True)
     options = {"basis": basis, "quadrature": quadrature, "num_nodes": (13, 17, 43)}
     g, info = jh.hyperinterpolate(f, BOX, (3, 5, 2), **options)
