@@ -17,6 +17,8 @@ def save_curves(name, label, x, panels, scale="linear"):
         for curve, values in curves.items():
             ax.plot(x, values, "o-", label=curve)
         ax.set(xlabel=label, ylabel=quantity, xscale=scale, yscale="log")
+        ax.set_xticks(x, [f"{each:g}" for each in x])
+        ax.set_xticks([], minor=True)
         ax.grid(alpha=0.3)
     ax.legend()
     figure.savefig(pathlib.Path(os.environ[FOLDER_VARIABLE], f"{name}.png"), dpi=100)
