@@ -114,6 +114,8 @@ def _solve_core(
         adjoint(problem.values),
         core,
         tol=float(jnp.finfo(rows.dtype).eps),
+        # For data of zeros the residual would fall until its square underflows.
+        atol=float(jnp.finfo(rows.dtype).eps) ** 2,
         maxiter=CG_STEPS,
         M=lambda core: einsum("ij,ajb->aib", inverse, core),
     )[0]

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._arrays import matmul
-from jaxhyper.linalg._subspace import SVD, adjoint, divide, follow, frozen_svd, magnitude
+from jaxhyper.linalg._subspace import SVD, adjoint, follow, frozen_svd, magnitude
 
 # "interpolative" is U = G⁺ G G⁺ for the intersection G. That equals "cross", U = G⁺, by the
 # definition of the pseudoinverse, so the two share their code.
@@ -55,7 +56,19 @@ class _Truncated(NamedTuple):
     @property
     def weights(self) -> Array:
         """The pseudoinverse is `weights @ adjoint(basis)`."""
-        return divide(self.partner, self.core) / self.scale
+        return self.divide(self.partner) / self.scale
+
+    def divide(self, matrix: Array) -> Array:
+        """`matrix` times the inverse of the core."""
+        # For a diagonal core a product with the inverse is as exact as a solve, and far faster.
+        # The inverse's own derivative would lose digits, so it is differentiated as a solve.
+        inverse = jnp.linalg.inv(jax.lax.stop_gradient(self.core))
+        return jax.lax.custom_linear_solve(
+            lambda x: matmul(x, self.core),
+            matrix,
+            solve=lambda _, b: matmul(b, inverse),
+            transpose_solve=lambda _, b: matmul(b, inverse.T),
+        )
 
 
 def _truncate(matrix: Array, rcond: float | None) -> _Truncated:
@@ -87,8 +100,7 @@ def cross_factors(C: Array, G: Array, R: Array, rcond: float | None = None) -> F
     """
     parts = _truncate(G, rcond)
     # The product comes before the division: the other order loses digits in the derivative.
-    # The core is diagonal, so its inverse is as exact as a solve, and far faster for a tall C.
-    left = matmul(matmul(C / parts.scale, parts.partner), jnp.linalg.inv(parts.core))
+    left = parts.divide(matmul(C / parts.scale, parts.partner))
     U = matmul(parts.weights, adjoint(parts.basis))
     return Factors(left, matmul(adjoint(parts.basis), R), U, parts.rank)
 

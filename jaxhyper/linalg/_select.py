@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxhyper._arrays import matmul
 from jaxhyper.linalg._cross import cross, find_pivot
-from jaxhyper.linalg._subspace import divide, frozen_svd
+from jaxhyper.linalg._subspace import frozen_svd
 
 Indices = tuple[Array, Array]
 
@@ -90,7 +90,7 @@ def _dominant_rows(tall: Array, rows: Array) -> Array:
         return (jnp.abs(ratios).max() > MIN_GAIN) & (swaps < MAX_SWAPS_PER_INDEX * len(rows))
 
     # Entry (i, j) is the factor by which row i, put in place j, multiplies the determinant.
-    ratios = divide(basis, basis[rows])
+    ratios = jnp.linalg.solve(basis[rows].T, basis.T).T
     return jax.lax.while_loop(can_gain, swap, (rows, ratios, 0))[0]
 
 

@@ -46,11 +46,6 @@ def project_out(basis: Array, matrix: Array) -> Array:
     return matrix - matmul(basis, matmul(adjoint(basis), matrix))
 
 
-def divide(matrix: Array, divisor: Array) -> Array:
-    """`matrix` times the inverse of the square `divisor`."""
-    return jnp.linalg.solve(divisor.T, matrix.T).T
-
-
 def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
     """The leading subspace as a function of the matrix, right to second order at the given one."""
     k, change = basis.shape[1], matrix - jax.lax.stop_gradient(matrix)
