@@ -12,10 +12,8 @@ from jax import Array
 from jaxhyper._approximant.base import Approximant
 from jaxhyper._approximant.cores import split_exactly
 from jaxhyper._approximant.train import CURApproximant
-from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape, is_traced
+from jaxhyper._arrays import along_axis, bucket, can_afford_padding, einsum, fit_shape, is_traced
 
-# In many variables padding multiplies up. It may grow an array by this factor, or to this size.
-MAX_GROWTH, SMALL_ARRAY = 4, 2**17
 # Past this size a padded copy costs more than the compilation that it could save.
 LARGE_ARRAY = 2**23
 
@@ -76,7 +74,7 @@ class DenseApproximant(Approximant):
     def _bucketed(self) -> Self:
         degrees = [bucket(n) for n in self.degree]
         size = math.prod(basis.size(n) for basis, n in zip(self._bases, degrees, strict=True))
-        affordable = size <= max(MAX_GROWTH * math.prod(self._sizes), SMALL_ARRAY)
+        affordable = can_afford_padding(math.prod(self._sizes), size)
         return self._resized(degrees) if affordable and size <= LARGE_ARRAY else self
 
     def _squeezed(self, axes: Sequence[int]) -> Self | Array:

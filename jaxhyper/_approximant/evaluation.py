@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxhyper._approximant import eager, pointwise
 from jaxhyper._approximant.points import OUTSIDE_RULES, check_coordinates
 from jaxhyper._approximant.pointwise import Operands, Plan, Tables
-from jaxhyper._arrays import bucket, fit_shape, is_traced
+from jaxhyper._arrays import bucket, can_afford_padding, fit_shape, is_traced
 from jaxhyper._checks import check_choice, check_memory
 
 if TYPE_CHECKING:
@@ -26,8 +26,6 @@ T = TypeVar("T")
 SLABS = (1, 128, 1024, 8192)
 # The tables kept for traced points: of the values, and of first and second derivatives.
 KEPT_ORDERS = 3
-# In many variables padding multiplies up. It may grow a grid by this factor, or to this size.
-MAX_GROWTH, SMALL_GRID = 4, 2**17
 
 
 def at_points(g: "Approximant", x: Sequence[ArrayLike], outside: str) -> Array:
@@ -68,7 +66,7 @@ def on_grid(g: "Approximant", axes: Sequence[ArrayLike], outside: str) -> Array:
         return _on_grid(g, vectors, outside)
     lengths = [bucket(n) for n in shape]
     with jax.core.eval_context():
-        if math.prod(lengths) <= max(MAX_GROWTH * math.prod(shape), SMALL_GRID):
+        if can_afford_padding(math.prod(shape), math.prod(lengths)):
             vectors = [np.resize(x, n) for x, n in zip(vectors, lengths, strict=True)]
         return fit_shape(_on_grid(g, vectors, outside), shape)
 

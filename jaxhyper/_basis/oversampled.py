@@ -5,7 +5,6 @@ value anywhere, but damps each frequency by a known factor. The table is divided
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from scipy.special import factorial
 
 from jaxhyper._arrays import real_dtype, scale_rows
 from jaxhyper._basis.base import Basis
+from jaxhyper._compact import take
 
 # Entries of the table for each half wave of the highest frequency.
 OVERSAMPLING = 4
@@ -27,7 +27,6 @@ SHAPE = 0.8
 FIT_POINTS = 200
 # Frequencies below this, in radians a cell, count most in the fit, as they hold most of a series.
 LOW_FREQUENCY = 0.05
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def _taps(array: Array) -> int:
@@ -82,5 +81,5 @@ def look_up(basis: Basis, table: Array, t: Array) -> Array:
     first = jnp.clip(cell.astype(jnp.int32) + cells // 2, 0, cells)
     weights, first = jax.lax.optimization_barrier((weights, first))
     # One gather for each tap fuses with the sum. A gather of whole windows is stored first.
-    rows = (table[j : j + cells + 1].at[first].get(**IN_BOUNDS) for j in range(taps))
+    rows = (take(table[j : j + cells + 1], first) for j in range(taps))
     return functools.reduce(jnp.add, (weights[j, :, None] * row for j, row in enumerate(rows)))
