@@ -16,8 +16,8 @@ from jaxhyper._approximant.calculus import stretch
 from jaxhyper._approximant.compression import FIRST_SKETCH, chop, compress
 from jaxhyper._approximant.eager import operation, padded, trimmed, unpadded
 from jaxhyper._approximant.points import SLACK_EPS
-from jaxhyper._arrays import is_traced
-from jaxhyper._checks import check_memory
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_memory
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

@@ -13,9 +13,9 @@ from jaxhyper._approximant.compression import orthonormal
 from jaxhyper._approximant.cores import length, tails
 from jaxhyper._approximant.eager import operation, padded, trimmed
 from jaxhyper._approximant.points import OUTSIDE_RULES, as_real, place, spoil
-from jaxhyper._arrays import einsum, is_traced, real_dtype
 from jaxhyper._basis.interval import half_width
-from jaxhyper._checks import check_choice, check_integer
+from jaxhyper._core.arrays import einsum, is_traced, real_dtype
+from jaxhyper._core.checks import check_choice, check_integer
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

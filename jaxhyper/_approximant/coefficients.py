@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._approximant.eager import G, operation, padded
-from jaxhyper._arrays import fit_shape, is_traced
-from jaxhyper._checks import check_memory
+from jaxhyper._core.arrays import fit_shape, is_traced
+from jaxhyper._core.checks import check_memory
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

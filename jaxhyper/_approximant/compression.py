@@ -10,8 +10,8 @@ from jax import Array
 from jaxhyper._approximant.cores import join, length, tails
 from jaxhyper._approximant.eager import operation, padded, trimmed
 from jaxhyper._approximant.truncation import NOISE_EPS, Goal, Plan, truncate
-from jaxhyper._arrays import bucket, is_traced, scale_rows
-from jaxhyper._checks import check_choice, check_integer, check_memory, check_nonnegative
+from jaxhyper._core.arrays import bucket, is_traced, scale_rows
+from jaxhyper._core.checks import check_choice, check_integer, check_memory, check_nonnegative
 from jaxhyper.linalg._inputs import check_key
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import einsum, matmul, scale_rows
+from jaxhyper._core.arrays import einsum, matmul, scale_rows
 from jaxhyper.linalg._subspace import adjoint, magnitude
 
 Cores = Sequence[Array]

@@ -12,7 +12,14 @@ from jax import Array
 from jaxhyper._approximant.base import Approximant
 from jaxhyper._approximant.cores import split_exactly
 from jaxhyper._approximant.train import CURApproximant
-from jaxhyper._arrays import along_axis, bucket, can_afford_padding, einsum, fit_shape, is_traced
+from jaxhyper._core.arrays import (
+    along_axis,
+    bucket,
+    can_afford_padding,
+    einsum,
+    fit_shape,
+    is_traced,
+)
 
 # Past this size a padded copy costs more than the compilation that it could save.
 LARGE_ARRAY = 2**23

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxhyper._approximant.extent import cuts, in_use
-from jaxhyper._arrays import is_traced
+from jaxhyper._core.arrays import is_traced
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxhyper._approximant import eager, pointwise
 from jaxhyper._approximant.points import OUTSIDE_RULES, check_coordinates
 from jaxhyper._approximant.pointwise import Operands, Plan, Tables
-from jaxhyper._arrays import bucket, can_afford_padding, fit_shape, is_traced
-from jaxhyper._checks import check_choice, check_memory
+from jaxhyper._core.arrays import bucket, can_afford_padding, fit_shape, is_traced
+from jaxhyper._core.checks import check_choice, check_memory
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

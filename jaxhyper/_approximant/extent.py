@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import is_traced
+from jaxhyper._core.arrays import is_traced
 
 # The smaller trains to compile for, as divisors of the sizes and of the ranks. Each one costs
 # compile time. At the default capacity these hold most smooth functions, and most sharp ones.

@@ -14,9 +14,9 @@ from jaxhyper._approximant.eager import operation, padded
 from jaxhyper._approximant.extent import on_part_in_use
 from jaxhyper._approximant.newton import NOISE_EPS, Local, descend, follow_minimum
 from jaxhyper._approximant.starts import find_starts
-from jaxhyper._arrays import round_up
 from jaxhyper._basis import Basis
 from jaxhyper._basis.interval import from_reference
+from jaxhyper._core.arrays import round_up
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

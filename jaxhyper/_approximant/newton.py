@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._approximant.cores import Cores, join
-from jaxhyper._arrays import einsum, matmul
 from jaxhyper._basis import Basis
-from jaxhyper._rules import shielded
+from jaxhyper._core.arrays import einsum, matmul
+from jaxhyper._core.rules import shielded
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200

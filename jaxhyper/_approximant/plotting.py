@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxhyper._approximant.compression import compress, profiles
 from jaxhyper._approximant.eager import operation
-from jaxhyper._arrays import is_traced
-from jaxhyper._checks import check_choice, check_integer
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_choice, check_integer
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

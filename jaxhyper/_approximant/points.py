@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import is_traced
 from jaxhyper._basis.interval import half_width, to_reference
+from jaxhyper._core.arrays import is_traced
 
 OUTSIDE_RULES = ("nan", "clamp", "extrapolate")
 # A point this many eps past an end is inside: a few operations can round it that far.

@@ -17,10 +17,10 @@ from jax import Array
 
 from jaxhyper._approximant import extent
 from jaxhyper._approximant.points import place, spoil
-from jaxhyper._arrays import bucket, einsum, matmul, real_dtype
 from jaxhyper._basis import Basis
 from jaxhyper._basis.oversampled import look_up, tabulate
-from jaxhyper._rules import costly, restrict, shielded, varying_leaves
+from jaxhyper._core.arrays import bucket, einsum, matmul, real_dtype
+from jaxhyper._core.rules import costly, restrict, shielded, varying_leaves
 
 # Entries of the work arrays for one chunk of points: a few megabytes, which stay in cache.
 CHUNK_ENTRIES = 2**19

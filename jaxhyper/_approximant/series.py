@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import is_traced
 from jaxhyper._basis import BASES, Basis
+from jaxhyper._core.arrays import is_traced
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

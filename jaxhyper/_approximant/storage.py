@@ -15,9 +15,9 @@ import numpy as np
 from jaxhyper._approximant.base import Approximant
 from jaxhyper._approximant.dense import DenseApproximant
 from jaxhyper._approximant.train import CURApproximant
-from jaxhyper._arrays import is_traced
 from jaxhyper._basis import check_bases
-from jaxhyper._checks import check_choice, check_domain, check_memory
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_choice, check_domain, check_memory
 
 FORMAT = "jaxhyper"
 VERSION = 1

@@ -13,8 +13,8 @@ from jaxhyper._approximant.compression import compress
 from jaxhyper._approximant.cores import Cores, length, real_part, tails
 from jaxhyper._approximant.eager import operation, padded, trimmed
 from jaxhyper._approximant.truncation import NOISE_EPS
-from jaxhyper._arrays import is_traced, real_dtype
-from jaxhyper._checks import check_choice, check_memory, check_nonnegative
+from jaxhyper._core.arrays import is_traced, real_dtype
+from jaxhyper._core.checks import check_choice, check_memory, check_nonnegative
 
 if TYPE_CHECKING:
     from jaxhyper._approximant.base import Approximant

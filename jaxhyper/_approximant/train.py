@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxhyper._approximant.base import Approximant
 from jaxhyper._approximant.cores import join
-from jaxhyper._arrays import along_axis, bucket, einsum, fit_shape, is_traced
+from jaxhyper._core.arrays import along_axis, bucket, einsum, fit_shape, is_traced
 
 # Ranks are padded to at least this. Products square them, so it is less than for degrees.
 SMALLEST_RANK = 4

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._approximant.cores import Cores, join, length, tails, unfold
-from jaxhyper._arrays import matmul, scale_rows
+from jaxhyper._core.arrays import matmul, scale_rows
 from jaxhyper.linalg._sketch import OVERSAMPLING, sketched_svd
 from jaxhyper.linalg._subspace import SVD, adjoint, follow, frozen_svd, magnitude, project_out
 

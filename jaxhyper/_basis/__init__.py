@@ -6,7 +6,7 @@ from jaxhyper._basis.base import Basis
 from jaxhyper._basis.chebyshev import Chebyshev
 from jaxhyper._basis.fourier import Fourier
 from jaxhyper._basis.legendre import Legendre
-from jaxhyper._checks import check_choice, per_axis
+from jaxhyper._core.checks import check_choice, per_axis
 
 BASES: dict[str, Basis] = {basis.name: basis for basis in (Chebyshev(), Fourier(), Legendre())}
 

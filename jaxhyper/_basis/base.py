@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from jax import Array
 
-from jaxhyper._arrays import scale_rows
+from jaxhyper._core.arrays import scale_rows
 
 Count = TypeVar("Count", int, np.ndarray, Array)
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
 from jaxhyper._basis.conversion import chebyshev_to_legendre
 from jaxhyper._basis.polynomial import Polynomial, alternate_tail_sums, integrate_neighbours
+from jaxhyper._core.arrays import fit_shape, on_real_parts, scale_rows
 
 
 class Chebyshev(Polynomial):

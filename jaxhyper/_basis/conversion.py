@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import matmul, on_real_parts, real_dtype, scale_rows
+from jaxhyper._core.arrays import matmul, on_real_parts, real_dtype, scale_rows
 
 # Rows of a change of basis that exist at once: enough for a fast product, in linear memory.
 ROWS_PER_BLOCK = 128

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import fit_shape, on_real_parts, scale_rows
 from jaxhyper._basis.base import Basis, Count
+from jaxhyper._core.arrays import fit_shape, on_real_parts, scale_rows
 
 
 class Fourier(Basis):

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import scale_rows
 from jaxhyper._basis.quadrature import Projection
+from jaxhyper._core.arrays import scale_rows
 
 
 @dataclasses.dataclass(frozen=True)

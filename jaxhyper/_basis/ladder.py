@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import scale_rows
 from jaxhyper._basis.base import Basis
-from jaxhyper._compact import get, reduce_together
+from jaxhyper._core.arrays import scale_rows
+from jaxhyper._core.compact import get, reduce_together
 
 # Sizes of the coarsest circle. One of them doubles to within 20% of any limit, with fast FFTs.
 FIRST_CIRCLES = (32, 36, 40, 48, 56)

@@ -5,11 +5,11 @@ from typing import ClassVar
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import fit_shape, scale_rows
 from jaxhyper._basis.base import Basis
 from jaxhyper._basis.chebyshev import Chebyshev
 from jaxhyper._basis.conversion import chebyshev_to_legendre, legendre_to_chebyshev
 from jaxhyper._basis.polynomial import Polynomial, alternate_tail_sums, integrate_neighbours
+from jaxhyper._core.arrays import fit_shape, scale_rows
 
 
 class Legendre(Polynomial):

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from scipy.special import factorial
 
-from jaxhyper._arrays import real_dtype, scale_rows
 from jaxhyper._basis.base import Basis
-from jaxhyper._compact import take
+from jaxhyper._core.arrays import real_dtype, scale_rows
+from jaxhyper._core.compact import take
 
 # Entries of the table for each half wave of the highest frequency.
 OVERSAMPLING = 4

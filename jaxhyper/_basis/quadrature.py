@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from scipy.fft import dct
 
-from jaxhyper._arrays import matmul, on_real_parts, scale_rows
 from jaxhyper._basis.base import Basis
 from jaxhyper._basis.fourier import join_waves
 from jaxhyper._basis.gauss_legendre import gauss_legendre
 from jaxhyper._basis.spectrum import scattered_sums, uniform_sums
+from jaxhyper._core.arrays import matmul, on_real_parts, scale_rows
 
 # The Chebyshev coefficients of exp(iωt) reach rounding by degree ω + this · ω^⅓.
 WAVE_MARGIN = 12

@@ -7,7 +7,7 @@ from jax import Array
 from scipy.fft import next_fast_len
 from scipy.special import i0e
 
-from jaxhyper._arrays import einsum, fit_shape, round_up
+from jaxhyper._core.arrays import einsum, fit_shape, round_up
 
 # On a grid twice as fine as the frequencies need, each cell of kernel width gives about a digit.
 OVERSAMPLING = 2

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import is_traced
-from jaxhyper._checks import check_integers, check_nonnegative
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_integers, check_nonnegative
 from jaxhyper.linalg._inputs import check_counts, check_matrix
 
 

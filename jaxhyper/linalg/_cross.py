@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import fit_shape, real_dtype, round_up
-from jaxhyper._compact import get, largest, put, steps_for, window
+from jaxhyper._core.arrays import fit_shape, real_dtype, round_up
+from jaxhyper._core.compact import get, largest, put, steps_for, window
 
 # The columns and rows updated in one step. Only tiles in use are touched, so padding costs little.
 TILE = (16, 384)

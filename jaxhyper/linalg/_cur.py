@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._arrays import matmul
+from jaxhyper._core.arrays import matmul
 from jaxhyper.linalg._subspace import SVD, adjoint, follow, frozen_svd, magnitude
 
 # "interpolative" is U = G⁺ G G⁺ for the intersection G. That equals "cross", U = G⁺, by the

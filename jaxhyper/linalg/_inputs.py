@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._arrays import is_traced
-from jaxhyper._checks import check_integer, per_axis
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_integer, per_axis
 
 
 def check_matrix(matrix: Any) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._arrays import matmul
+from jaxhyper._core.arrays import matmul
 from jaxhyper.linalg._cross import cross, find_pivot
 from jaxhyper.linalg._subspace import frozen_svd
 

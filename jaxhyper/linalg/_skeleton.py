@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import matmul
-from jaxhyper._checks import check_choice, check_nonnegative
+from jaxhyper._core.arrays import matmul
+from jaxhyper._core.checks import check_choice, check_nonnegative
 from jaxhyper.linalg._cur import CORES, CUR, best_factors, cross_factors
 from jaxhyper.linalg._inputs import check_counts, check_key, check_matrix
 from jaxhyper.linalg._select import RANDOM_SELECTIONS, SELECTIONS, more_rows

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._arrays import matmul
-from jaxhyper._checks import check_integer
+from jaxhyper._core.arrays import matmul
+from jaxhyper._core.checks import check_integer
 from jaxhyper.linalg._inputs import check_key, check_matrix, check_rank
 from jaxhyper.linalg._subspace import SVD, adjoint, magnitude
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._arrays import matmul
-from jaxhyper._rules import shielded
+from jaxhyper._core.arrays import matmul
+from jaxhyper._core.rules import shielded
 
 # Two singular values this many eps apart, relative to the largest, count as equal.
 TIE_EPS = 4

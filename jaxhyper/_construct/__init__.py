@@ -1,1 +1,0 @@
-"""The ways to build an approximant."""

@@ -1,0 +1,1 @@
+"""Arrays, checks, derivative rules and reports, which every other part uses."""

@@ -1,0 +1,116 @@
+"""Checks of user input. Each error names the argument at fault."""
+
+import operator
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._core.arrays import is_traced
+
+MEMORY_VARIABLE = "JAXHYPER_MAX_BYTES"
+# Leaves room for the user's own arrays on a laptop or in Colab.
+DEFAULT_MAX_BYTES = 4 * 2**30
+
+
+def per_axis(name: str, value: Any, ndim: int) -> tuple[Any, ...]:
+    """Spread one value over all axes, or check that there is one for each."""
+    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+        return (value,) * ndim
+    if len(value) != ndim:
+        raise ValueError(
+            f"`{name}` takes one value, or one for each of the {ndim} axes; got {len(value)}."
+        )
+    return tuple(value)
+
+
+def check_integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Return `value` as a Python integer of at least `minimum`."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` sets array shapes, so it must be a Python integer, not traced.")
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be an integer; got {value!r}.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer; got {value!r}.") from None
+    if number < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}; got {number}.")
+    return number
+
+
+def check_integers(name: str, value: Any, ndim: int, minimum: int = 0) -> tuple[int, ...]:
+    """Return one Python integer for each axis."""
+    return tuple(check_integer(name, each, minimum) for each in per_axis(name, value, ndim))
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return `value` if it is one of the named choices."""
+    choices = tuple(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def check_nonnegative(name: str, value: Any) -> Any:
+    """Return a tolerance or a weight as a float, or unchanged if it is traced."""
+    array = value if isinstance(value, Array) else np.asarray(value)
+    if array.ndim != 0 or array.dtype.kind not in "fiu":
+        raise TypeError(f"`{name}` must be a real number; got {value!r}.")
+    if is_traced(value):
+        return value
+    if not 0 <= float(value) < np.inf:
+        raise ValueError(f"`{name}` must be finite and not negative; got {value!r}.")
+    return float(value)
+
+
+def check_domain(domain: Any) -> Array:
+    """Return the domain as an array of shape `(ndim, 2)`.
+
+    It has JAX's default floating type, unless all its bounds are float32.
+    """
+    form = "`domain` must hold one real (lower, upper) pair for each variable, as in [(0, 1)]"
+    try:
+        bounds = jnp.asarray(domain) if is_traced(domain) else np.asarray(domain)
+    except (TypeError, ValueError):
+        raise ValueError(f"{form}; got {domain!r}.") from None
+    if bounds.shape[1:] != (2,) or bounds.size == 0 or bounds.dtype.kind not in "fiu":
+        raise ValueError(f"{form}; got {domain!r}.")
+    dtype = np.float32 if bounds.dtype == np.float32 else jnp.result_type(float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        bounds = bounds.astype(dtype)
+        if isinstance(bounds, Array):
+            return bounds
+        for axis, (lower, upper) in enumerate(bounds):
+            if not (np.isfinite(upper - lower) and lower < upper):
+                raise ValueError(
+                    f"`domain` needs finite bounds with lower < upper in {bounds.dtype}; "
+                    f"axis {axis} has ({lower}, {upper})."
+                )
+    # Stays concrete inside `jit`, so that later checks can still read it.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(bounds)
+
+
+def check_memory(name: str, num_bytes: float) -> None:
+    """Refuse a request whose arrays would pass the memory limit.
+
+    Args:
+        name: the arguments that set the size, quoted as they should appear in the message.
+        num_bytes: an estimate of the peak need.
+    """
+    setting = os.environ.get(MEMORY_VARIABLE, DEFAULT_MAX_BYTES)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise ValueError(f"{MEMORY_VARIABLE} must be a number of bytes; got {setting!r}.") from None
+    if num_bytes > limit:
+        raise ValueError(
+            f"{name} would need about {min(num_bytes, 1e300) / 2**30:.3g} GiB of memory, and the "
+            f"limit is {limit / 2**30:.3g} GiB. Ask for less, or raise the limit by setting the "
+            f"environment variable {MEMORY_VARIABLE} to a number of bytes."
+        )

@@ -1,0 +1,1 @@
+"""Approximants from tables, scattered points and coefficients."""

@@ -1,0 +1,83 @@
+"""An approximant from its coefficients."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhyper._approximant import DenseApproximant
+from jaxhyper._basis import Basis, check_bases
+from jaxhyper._core.arrays import along_axis, bucket, fit_shape, is_traced
+from jaxhyper._core.checks import check_domain
+from jaxhyper._data.data import as_inexact
+
+
+def from_coefficients(
+    array: ArrayLike, domain: Any, *, basis: str | Sequence[str] = "chebyshev"
+) -> DenseApproximant:
+    """The approximant with these coefficients: the inverse of `Approximant.coefficients`.
+
+    Args:
+        array: one axis for each variable, then the axes of the value, if any. Polynomial axes
+            follow `numpy.polynomial`. On a Fourier axis of length 2I + 1, entry k + I belongs to
+            exp(ikt), with t the variable mapped onto [−π, π].
+        domain: one `(lower, upper)` pair for each variable.
+        basis: `"chebyshev"`, `"fourier"` or `"legendre"`, or one of them for each axis.
+
+    Returns:
+        The approximant. With a Fourier axis it is real if `array` is exactly Hermitian, and
+        otherwise complex. A traced `array` cannot be inspected, so it counts as not Hermitian.
+
+    Example:
+        >>> import jaxhyper as jh
+        >>> g = jh.from_coefficients([[1, 0], [0, 2]], [(-1, 1), (-1, 1)])  # 1 + 2xy
+        >>> print(g(0.5, 0.25))
+        1.25
+    """
+    bounds = check_domain(domain)
+    bases = check_bases(basis, len(bounds))
+    tensor = as_inexact("array", array)
+    if tensor.ndim < len(bases):
+        raise ValueError(
+            f"`array` needs an axis for each of the {len(bases)} variables of `domain`; its shape "
+            f"is {tensor.shape}."
+        )
+    periodic = tuple(axis for axis, each in enumerate(bases) if each.periodic)
+    for axis in periodic:
+        if tensor.shape[axis] % 2 == 0:
+            raise ValueError(
+                f"A Fourier axis holds the frequencies -I to I, so its length is odd; axis {axis} "
+                f"of `array` has length {tensor.shape[axis]}."
+            )
+    names = tuple(each.name for each in bases)
+    if is_traced(tensor):
+        for axis in periodic:
+            tensor = along_axis(bases[axis].from_public, tensor, axis)
+        return DenseApproximant(tensor, bounds, names)
+    hermitian = bool(periodic) and np.array_equal(np.flip(tensor, periodic).conj(), tensor)
+    with jax.core.eval_context():
+        for axis in periodic:
+            tensor = _convert_on_host(bases[axis], tensor, axis)
+        # The copy keeps g apart from an array that its owner may change.
+        return DenseApproximant(
+            jax.device_put(np.array(tensor.real if hermitian else tensor)), bounds, names
+        )
+
+
+def _convert_on_host(basis: Basis, tensor: np.ndarray, axis: int) -> np.ndarray:
+    """`from_public` along an axis, padded so that nearby shapes share a program."""
+    moved = np.moveaxis(tensor, axis, 0)
+    columns = moved.reshape(len(moved), -1)
+    degree, width = basis.degree(len(moved)), columns.shape[1]
+    padded = np.pad(columns, [(bucket(degree) - degree,) * 2, (0, bucket(width) - width)])
+    converted = np.asarray(fit_shape(_convert(basis, padded), columns.shape))
+    return np.moveaxis(converted.reshape(moved.shape), 0, axis)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _convert(basis: Basis, columns: Array) -> Array:
+    return basis.from_public(columns)

@@ -1,0 +1,179 @@
+"""An approximant from a table of values on a tensor grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxhyper._approximant import Approximant, DenseApproximant
+from jaxhyper._basis import Basis, check_bases
+from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.checks import check_domain, check_integer, per_axis
+from jaxhyper._core.info import Info, Status, warn
+from jaxhyper._core.tolerance import check_rtol
+from jaxhyper._data.data import (
+    as_coordinates,
+    as_inexact,
+    check_inside,
+    misfit,
+    namespace,
+    report,
+)
+from jaxhyper._data.grid_axis import fit_axis
+
+# `compress` bounds a mean-square error and `rtol` the largest one. So its tolerance is divided by
+# TIGHTENING until the misfit is met, at most MAX_TIGHTENINGS times.
+TIGHTENING = 4.0
+MAX_TIGHTENINGS = 6
+
+
+def from_grid(
+    grid: Sequence[ArrayLike],
+    values: ArrayLike,
+    *,
+    domain: Any = None,
+    basis: str | Sequence[str] = "chebyshev",
+    degree: int | Sequence[int | None] | None = None,
+    rtol: float | None = None,
+) -> tuple[Approximant, Info]:
+    """Fit a series to a table of values on a tensor grid.
+
+    Along an axis whose coordinates come from `nodes`, this is hyperinterpolation. Along any other
+    it is least squares. Without `rtol`, g is linear in `values`.
+
+    Args:
+        grid: one vector of distinct coordinates for each variable, in any order and spacing. A
+            periodic axis may hold both its ends, which then count as one point.
+        values: of shape `(*lengths, *value)`, with `values[i, j]` at `(grid[0][i], grid[1][j])`.
+        domain: one `(lower, upper)` pair for each variable. The default is the grid's extent.
+            Give it for Gauss nodes, which stop short of the ends. A Fourier axis needs it, since
+            the grid does not tell the period.
+        basis: `"chebyshev"`, `"fourier"` or `"legendre"`, or one of them for each axis.
+        degree: one for all axes, or one for each. The default is the highest at which the rule is
+            exact or, on other grids, at which noise grows at most threefold along the axis. It
+            is needed if `grid` or `domain` is traced.
+        rtol: if given, g is compressed to a low rank at which the misfit meets it.
+
+    Returns:
+        `(g, info)`. `info.error` is the misfit max |g − values| / max |values| on the grid. The
+        status is `MAX_DEGREE` if `rtol` is given and the degree is too low for it.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxhyper as jh
+        >>> x, y = np.linspace(0, 1, 30), np.linspace(0, 2, 40)
+        >>> g, info = jh.from_grid((x, y), np.exp(x[:, None] * y))
+        >>> print(f"{g(0.5, 0.5):.8f}")
+        1.28402542
+    """
+    vectors = _check_grid(grid)
+    bases = check_bases(basis, len(vectors))
+    bounds = _check_bounds(domain, vectors, bases)
+    data = _check_values(values, vectors)
+    degrees = [
+        None if each is None else check_integer("degree", each)
+        for each in per_axis("degree", degree, len(vectors))
+    ]
+    rtol = None if rtol is None else check_rtol(rtol, data.dtype)
+    limits = bounds if is_traced(bounds) else np.asarray(bounds)
+    maps = [fit_axis(bases[k], x, limits[k], degrees[k], k) for k, x in enumerate(vectors)]
+    xp, tensor = namespace(data, vectors, bounds), data
+    for axis, each in enumerate(maps):
+        tensor = xp.moveaxis(each(xp.moveaxis(tensor, axis, 0)), 0, axis)
+    if xp is jnp:
+        tensor = tensor * jnp.where(jnp.isfinite(data).all(), 1, jnp.nan).astype(tensor.dtype)
+    g = DenseApproximant(jax.device_put(tensor), bounds, tuple(each.name for each in bases))
+    error = misfit(g.on_grid(*vectors), data)
+    if rtol is None:
+        return g, report(g, error, _count(vectors), Status.CONVERGED, g.rank)
+    return _compress(g, vectors, data, rtol, error)
+
+
+def _count(vectors: Sequence[Any]) -> int:
+    return int(np.prod([len(x) for x in vectors]))
+
+
+def _check_grid(grid: Any) -> list[Any]:
+    form = "`grid` must be a tuple with one coordinate vector for each variable, as in (x, y)"
+    if not (isinstance(grid, list | tuple) or np.ndim(grid) == 2) or len(grid) == 0:
+        raise TypeError(f"{form}, or (x,) for one variable.")
+    vectors = [as_coordinates(f"grid[{axis}]", x) for axis, x in enumerate(grid)]
+    for axis, x in enumerate(vectors):
+        if x.ndim != 1:
+            raise ValueError(f"{form}, and not a meshgrid; `grid[{axis}]` has shape {x.shape}.")
+        if not is_traced(x):
+            ascending = np.sort(x)
+            for repeated in ascending[1:][np.diff(ascending) == 0][:1]:
+                raise ValueError(
+                    f"`grid[{axis}]` has a repeated coordinate, {repeated} in {x.dtype}. Average "
+                    "the values there, or use `fit`."
+                )
+    return vectors
+
+
+def _check_bounds(domain: Any, vectors: Sequence[Any], bases: Sequence[Basis]) -> Array:
+    if domain is None:
+        if any(basis.periodic for basis in bases):
+            raise ValueError(
+                "A Fourier axis needs `domain`: the grid does not tell whether its last point "
+                "ends the period or falls one step short of it."
+            )
+        if any(len(x) == 1 for x in vectors):
+            raise ValueError("`grid` has an axis with one point and no extent, so give `domain`.")
+        domain = [(x.min(), x.max()) for x in vectors]
+    bounds = check_domain(domain)
+    if len(bounds) != len(vectors):
+        raise ValueError(f"`domain` has {len(bounds)} variables, but `grid` has {len(vectors)}.")
+    for axis, x in enumerate(vectors):
+        check_inside("grid", x, bounds, axis)
+    return bounds
+
+
+def _check_values(values: Any, vectors: Sequence[Any]) -> Any:
+    data, lengths = as_inexact("values", values), tuple(len(x) for x in vectors)
+    leading = data.shape[: len(lengths)]
+    if leading != lengths:
+        hint = (
+            ' It looks transposed: axes are in the order of `grid`, as with indexing="ij".'
+            if sorted(leading) == sorted(lengths)
+            else ""
+        )
+        raise ValueError(
+            f"The shape of `values`, {data.shape}, must start with the lengths of `grid`, "
+            f"{lengths}.{hint}"
+        )
+    return data
+
+
+def _compress(
+    full: Approximant, vectors: Sequence[Any], data: Any, rtol: Any, least: Any
+) -> tuple[Approximant, Info]:
+    """Compress as far as the misfit allows. `least` is the misfit of the full series."""
+    traced = is_traced((full, rtol))
+    xp, fixed = (jnp, jax.lax.stop_gradient(full)) if traced else (np, full)
+
+    def too_loose(count: Any) -> Any:
+        error = misfit(fixed.compress(rtol=rtol / TIGHTENING**count).on_grid(*vectors), data)
+        return (least <= rtol) & (error > rtol) & (count < MAX_TIGHTENINGS)
+
+    if traced:
+        count = jax.lax.while_loop(too_loose, lambda count: count + 1, 0)
+    else:
+        count = next(count for count in range(MAX_TIGHTENINGS + 1) if not too_loose(count))
+    g = full.compress(rtol=rtol / TIGHTENING**count)
+    error = misfit(g.on_grid(*vectors), data)
+    status = xp.where(error <= rtol, int(Status.CONVERGED), int(Status.MAX_DEGREE))
+    if not traced and error > rtol:
+        warn(
+            f"MAX_DEGREE: at degree {g.degree} the misfit is {error:.1e}, above `rtol`. Set `rtol` "
+            "above the noise in the data, raise `degree`, or use a finer grid."
+        )
+    ranks = [
+        (xp.asarray(core) != 0).reshape(len(core), -1 if core.size else 0).any(1).sum()
+        for core in g.params[1:]
+    ]
+    return g, report(g, error, _count(vectors), status, xp.asarray(ranks or [1]).max())

@@ -1,0 +1,181 @@
+"""The linear map from values along one axis of a grid to coefficients."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jaxhyper._approximant.points import place, spoil
+from jaxhyper._basis import Basis
+from jaxhyper._basis.interval import half_width, to_reference
+from jaxhyper._basis.quadrature import Projection, exact_count, rule
+from jaxhyper._core.arrays import bucket, einsum, fit_shape, is_traced, real_dtype
+from jaxhyper._core.checks import check_memory
+from jaxhyper._core.info import warn
+
+# The default degree lets noise in the data grow by at most this factor anywhere on an axis. On n
+# equispaced points that is a polynomial of degree about 3√n.
+STABLE_GAIN = 3.0
+# A degree that the user chose gets a warning from this factor on.
+UNSTABLE_GAIN = 1e4
+# Points per coefficient at which the gain is measured: enough to see each of its peaks.
+PROBES_PER_TERM = 4
+# Coordinates this many eps apart are the same node, allowing for a few operations on them.
+NODE_EPS = 8
+# With fewer points, a rule's nodes are also those of an equispaced grid.
+MIN_NODES = 4
+# The Vandermonde matrices at the points and at the probes, and the factors of one.
+WORK_COPIES = 10
+
+
+#: Maps the first axis of a NumPy or JAX array from values to coefficients.
+AxisFit = Callable[[Any], Any]
+
+
+def fit_axis(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:
+    """Hyperinterpolation if `x` are the nodes of a rule, and otherwise least squares.
+
+    Args:
+        basis: the axis's basis.
+        x: distinct coordinates inside `bounds`, in any order.
+        bounds: the axis's part of the domain.
+        degree: None takes the highest that is exact, or stable.
+        axis: its number, for messages.
+    """
+    if is_traced((x, bounds)):
+        return _fit_traced(basis, x, bounds, degree, axis)
+    eps = max(np.finfo(each.dtype).eps for each in (x, bounds))
+    bounds = bounds.astype(float)
+    close = min(NODE_EPS * eps * abs(bounds).max() / half_width(bounds), 0.1 / len(x))
+    # In ascending order, so that a reversed table gives the same bits.
+    order = np.argsort(x)
+    t = np.asarray(to_reference(x[order].astype(float), bounds))
+    wraps = bool(basis.periodic and t[-1] - t[0] >= 2 - 2 * close)
+    _check_degree(basis, degree, len(t) - wraps, axis)
+    projection = _find_rule(basis, t, close, degree)
+    if projection is not None:
+        return lambda values: _project(projection, values[order])
+    weights = np.ones(len(t))
+    if wraps:
+        # The two ends are one point of the circle.
+        weights[[0, -1]] = np.sqrt(0.5)
+    matrix = _least_squares(basis, t, weights, len(t) - wraps, degree, axis)
+    return lambda values: _multiply(matrix, values[order])
+
+
+def _check_degree(basis: Basis, degree: int | None, distinct: int, axis: int) -> None:
+    if degree is not None and basis.size(degree) > distinct:
+        raise ValueError(
+            f"`degree` {degree} needs {basis.size(degree)} distinct points, but axis {axis} of "
+            f"`grid` has {distinct}."
+        )
+
+
+def _find_rule(basis: Basis, t: np.ndarray, close: float, degree: int | None) -> Projection | None:
+    """The projection by a rule that has these nodes, if it is exact for the degree."""
+    count = len(t)
+    for name in basis.rules if count >= MIN_NODES else ():
+        # Every rule's first node is this near the end, which spares computing most of them.
+        if t[0] + 1 > 3 / count**2 + close or abs(rule(name, count).nodes - t).max() > close:
+            continue
+        exact = next(n for n in range(count, -1, -1) if exact_count(basis, name, n) <= count)
+        if degree is None or degree <= exact:
+            return Projection(basis, name, count, exact if degree is None else degree)
+    return None
+
+
+def _least_squares(
+    basis: Basis, t: np.ndarray, weights: np.ndarray, distinct: int, degree: int | None, axis: int
+) -> np.ndarray:
+    """The matrix `(size, len(t))` that solves the problem."""
+    highest = basis.degree(distinct + 1) - 1
+    trial = min(4 * math.isqrt(distinct), highest) if degree is None else degree
+    while True:
+        q, r, gains = _factor(basis, t, weights, basis.size(trial))
+        if degree is not None or trial == highest or not gains[-1] <= STABLE_GAIN:
+            break
+        trial = min(4 * trial, highest)
+    if degree is None:
+        degree = basis.degree(int((gains <= STABLE_GAIN).sum()) + 1) - 1
+        if basis.size(degree) < math.sqrt(distinct) / 2:
+            warn(
+                f"Axis {axis} of `grid` leaves so much of the domain empty that only degree "
+                f"{degree} is stable. Shrink `domain` to the grid, or set `degree`."
+            )
+    elif not gains[-1] * np.finfo(float).eps < 1:
+        raise ValueError(f"`degree` {degree} is more than axis {axis} of `grid` can determine.")
+    elif gains[-1] > UNSTABLE_GAIN:
+        warn(
+            f"`degree` {degree} is unstable on axis {axis} of `grid`: between the points, errors "
+            f"in the data grow {gains[-1]:.0e} times. Lower it, or leave it as None."
+        )
+    size = basis.size(degree)
+    return scipy.linalg.solve_triangular(r[:size, :size], q[:, :size].T * weights)
+
+
+def _factor(basis: Basis, t: np.ndarray, weights: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """The QR factors of the Vandermonde matrix, and the gain in noise for each leading part."""
+    check_memory("`grid` and `degree`", WORK_COPIES * 8 * size * len(t))
+    q, r = np.linalg.qr(weights[:, None] * _vandermonde(basis, t, size))
+    probes = basis.circle_points(2 * PROBES_PER_TERM * size)
+    probes = probes[::2] if basis.periodic else np.unique(probes)
+    # Row k is the k-th function that is orthonormal on the grid.
+    functions = scipy.linalg.solve_triangular(r, _vandermonde(basis, probes, size).T, trans="T")
+    with np.errstate(over="ignore", invalid="ignore"):
+        return q, r, np.sqrt(np.cumsum(functions**2, axis=0).max(axis=1))
+
+
+_padded_vandermonde = jax.jit(
+    lambda basis, t, size: basis.vandermonde(t, size), static_argnums=(0, 2)
+)
+
+
+def _vandermonde(basis: Basis, t: np.ndarray, size: int) -> np.ndarray:
+    """In float64 on the host, through sizes that share a program."""
+    padded = np.resize(t, bucket(len(t)))
+    with jax.core.eval_context(), jax.enable_x64(True):
+        rows = _padded_vandermonde(basis, padded, basis.size(bucket(basis.degree(size))))
+        return np.asarray(rows)[: len(t), :size]
+
+
+def _multiply(matrix: Any, values: Any) -> Any:
+    matrix = matrix.astype(real_dtype(values.dtype))
+    if is_traced((matrix, values)):
+        return einsum("ij,j...->i...", matrix, values)
+    return np.tensordot(matrix, values, axes=1)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _project_columns(projection: Projection, columns: Array) -> Array:
+    return projection(columns)
+
+
+def _project(projection: Projection, values: Any) -> Any:
+    columns = values.reshape(len(values), -1)
+    shape = (projection.size, *values.shape[1:])
+    if is_traced(values):
+        return _project_columns(projection, columns).reshape(shape)
+    with jax.core.eval_context():
+        padded = fit_shape(columns, [len(columns), bucket(columns.shape[1])])
+        return np.asarray(_project_columns(projection, padded))[:, : columns.shape[1]].reshape(
+            shape
+        )
+
+
+def _fit_traced(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:
+    """Plain least squares, since coordinates with no values cannot be inspected."""
+    if degree is None:
+        raise TypeError(
+            "`degree` is needed when `grid` or `domain` is traced, as it sets array shapes. Or "
+            "make them outside `jit`, and close over them."
+        )
+    _check_degree(basis, degree, len(x), axis)
+    t, lost = place(jnp.asarray(x), jnp.asarray(bounds), basis.periodic, "nan")
+    q, r = jnp.linalg.qr(spoil(basis.vandermonde(t, basis.size(degree)), lost))
+    return functools.partial(_multiply, jax.scipy.linalg.solve_triangular(r, q.T))

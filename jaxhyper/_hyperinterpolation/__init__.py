@@ -1,0 +1,1 @@
+"""Series of a fixed degree, by quadrature."""

@@ -1,0 +1,147 @@
+"""Derivatives of a CUR series. The searches have none, so a derivative takes a pass of its own."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhyper._core.arrays import fit_shape, matmul
+from jaxhyper._core.info import Status
+from jaxhyper._core.rules import restrict, shielded, varying_leaves
+from jaxhyper._hyperinterpolation.cur.passes import (
+    PASS_WIDTH,
+    Axes,
+    multiply,
+    multiply_left,
+    unit_vectors,
+)
+from jaxhyper._hyperinterpolation.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
+from jaxhyper._sampling.derivatives import Blend, derivative_aware
+from jaxhyper._sampling.sampling import Target
+from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
+
+
+def _unless_differentiated(
+    known: Any, compute: Callable[..., Any], target: Target, *rest: Any
+) -> Any:
+    """Return `known`, or under a derivative in the target `compute(target, known, *rest)`."""
+
+    @jax.custom_jvp
+    def result(target: Target, known: Any, *rest: Any) -> Any:
+        return _batched_with(known, (known, rest))
+
+    @functools.partial(result.defjvp, symbolic_zeros=True)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        def computed(target: Target) -> Any:
+            return _batched_with(compute(target, *primals[1:]), primals[1:])
+
+        steps = varying_leaves(tangents[0])
+        moved, start = restrict(computed, primals[0], steps)
+        return jax.jvp(moved, [start], [steps])
+
+    return shielded(result)(target, *jax.lax.stop_gradient((known, *rest)))
+
+
+def _batched_with(tree: Any, others: Any) -> Any:
+    """The same values, but under `vmap` all batched if any of `others` is.
+
+    JAX takes a function and its `custom_jvp` rule to have the same outputs batched.
+    """
+    either = jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(others)]).any()
+    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+
+
+def differentiable_lines(
+    target: Target, axes: Axes, lines: tuple[Array, ...], C: Array, R: Array
+) -> tuple[Array, Array]:
+    """The known columns C and rows R of A, at these `lines`, with their derivatives."""
+
+    def compute(target: Target, _: Any, lines: tuple[Array, ...]) -> tuple[Array, Array]:
+        left, right = (unit_vectors(*pair, target.dtype) for pair in zip(axes, lines, strict=True))
+        return multiply(target, axes, left, right)[:2]
+
+    return _unless_differentiated((C, R), compute, target, lines)
+
+
+class Product(NamedTuple):
+    """A ≈ left @ right, and whether that holds for the derivatives too."""
+
+    left: Array
+    right: Array
+    status: Array
+
+
+def differentiable_product(
+    target: Target, axes: Axes, left: Array, right: Array, rank: Array, rtol: Array
+) -> Product:
+    """Give `left @ right` the derivatives of A itself, even those outside the span of `left`.
+
+    Under a derivative the product is rewritten as Q (Qᴴ left right), with Q a fixed orthonormal
+    basis for `left` and the derivatives of A. Its second factor takes the derivatives of Qᴴ A.
+    """
+
+    def compute(target: Target, known: Product, rank: Array, rtol: Array) -> Product:
+        Q, status = jnp.eye(axes[0].size, dtype=target.dtype), known.status
+        if known.left.shape[1] < axes[0].size:
+            search = derivative_aware(functools.partial(_widen, axes))
+            Q, status = search(Blend(target, rtol, 0 * rtol), known.left, rank)
+        fresh = multiply_left(target, axes, Q.conj())
+        value = matmul(matmul(adjoint(Q), known.left), known.right)
+        return Product(Q, value + (fresh - jax.lax.stop_gradient(fresh)), status)
+
+    known = Product(left, right, jnp.int32(Status.CONVERGED))
+    return _unless_differentiated(known, compute, target, rank, rtol)
+
+
+class _Span(NamedTuple):
+    basis: Array
+    rank: Array
+    passes: Array
+    is_finite: Array
+    is_complete: Array
+
+
+def _widen(axes: Axes, blend: Blend, left: Array, rank: Array) -> tuple[Array, Array]:
+    """An orthonormal basis for the first `rank` columns of `left` and the blend's coefficients."""
+    (size, capacity), target = left.shape, blend.target
+    y = jnp.asarray(axes[1].rule.nodes)
+    nothing = jnp.zeros((size, 1), blend.rtol.dtype)
+
+    def step(span: _Span) -> _Span:
+        def sample(x: Array, valid: Array) -> Array:
+            def column(y: Array, seed: Array) -> Array:
+                return blend.sample(jnp.stack(jnp.broadcast_arrays(x, y), axis=1), seed, valid)[0]
+
+            # One mixture for all columns would hide rank.
+            seeds = span.passes * len(y) + jnp.arange(len(y), dtype=jnp.int32)
+            return jax.vmap(column, out_axes=1)(y, seeds)[..., None]
+
+        numbers = span.passes * PASS_WIDTH + jnp.arange(PASS_WIDTH)
+        vectors = random_vectors(axes[1], 1, numbers, target.dtype)
+        columns, _, peak = multiply(target, axes, nothing, vectors, sample)
+        columns = jnp.where(peak.fault.found, 0, columns[..., 0])
+        new, count = _new_directions(span.basis, columns / magnitude(columns), blend.rtol)
+        basis = jax.lax.dynamic_update_slice_in_dim(span.basis, new, span.rank, 1)
+        is_complete = count <= PASS_WIDTH - SPARE_VECTORS
+        return _Span(basis, span.rank + count, span.passes + 1, ~peak.fault.found, is_complete)
+
+    basis = jnp.linalg.qr(left)[0] * (jnp.arange(capacity) < rank)
+    basis = fit_shape(basis, [size, capacity + PASS_WIDTH])
+    start = _Span(basis, jnp.int32(rank), jnp.int32(0), jnp.array(True), jnp.array(False))
+    span = jax.lax.while_loop(lambda span: ~span.is_complete & (span.rank <= capacity), step, start)
+    status = jnp.where(span.rank <= capacity, Status.CONVERGED, Status.MAX_RANK)
+    status = jnp.where(span.is_finite, status, Status.NOT_FINITE)
+    return span.basis[:, :capacity], status.astype(jnp.int32)
+
+
+def _new_directions(basis: Array, columns: Array, rtol: Array) -> tuple[Array, Array]:
+    """Orthonormal vectors for what `columns` add to the span of `basis`, and their count."""
+    vectors, values, _ = jnp.linalg.svd(project_out(basis, columns), full_matrices=False)
+    tails = jnp.sqrt(jnp.cumsum(values[::-1] ** 2))[::-1]
+    is_new = tails > 2 * model_tolerance(rtol) * jnp.linalg.norm(columns)
+    # What is left of a column may be so small that its rounding lies in the old span.
+    vectors = jnp.linalg.qr(project_out(basis, project_out(basis, vectors)))[0]
+    return vectors * is_new, is_new.sum(dtype=jnp.int32)

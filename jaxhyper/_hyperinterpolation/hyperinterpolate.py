@@ -1,0 +1,135 @@
+"""The full series: every coefficient, by a tensor-product quadrature rule."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhyper._approximant import DenseApproximant
+from jaxhyper._basis.quadrature import Projection
+from jaxhyper._core.arrays import along_axis, is_traced
+from jaxhyper._core.checks import check_domain
+from jaxhyper._core.info import Info, Status
+from jaxhyper._core.tolerance import check_rtol
+from jaxhyper._hyperinterpolation.grids import (
+    check_axes,
+    check_cost,
+    count_samples,
+    tiled_nodes,
+    tiling,
+)
+from jaxhyper._hyperinterpolation.probing import Peak, measure_error, num_probes
+from jaxhyper._sampling.sampling import Fault, Target, num_trial_calls, raise_faults, stage
+
+# The work arrays of a transform, as a multiple of its input or its output.
+WORK_FACTOR = 8
+
+
+def hyperinterpolate(
+    f: Callable[..., Any],
+    domain: Any,
+    degree: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    basis: Any = "chebyshev",
+    quadrature: Any = None,
+    num_nodes: Any = None,
+) -> tuple[DenseApproximant, Info]:
+    """Project f on the series of a given degree, with each inner product taken by quadrature.
+
+    `degree`, `basis`, `quadrature` and `num_nodes` take one value, or one for each axis.
+
+    Args:
+        f: `f(x, y, ..., *args)` takes scalars, and returns a scalar or an array of fixed shape.
+        domain: one `(lower, upper)` pair for each variable.
+        degree: the highest degree. On a Fourier axis, I means the frequencies −I … I.
+        args: a tuple of further arguments for f.
+        basis: `"chebyshev"`, `"fourier"` or `"legendre"`.
+        quadrature: a rule that suits the basis, by default the first named here. Chebyshev:
+            `"gauss_chebyshev"`. Fourier: `"trapezoid"`, `"clenshaw_curtis"` or `"gauss_legendre"`.
+            Legendre: `"gauss_legendre"` or `"clenshaw_curtis"`.
+        num_nodes: by default enough to reproduce any series of this degree. Fewer give a warning.
+
+    Returns:
+        `(g, info)`. `info.error` is measured off the grid. `info.converged` says that it is at the
+        level of rounding (1e-13, or 1e-5 in float32); if not, the status is `MAX_DEGREE`. Since no
+        tolerance was asked for, that gives no warning.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxhyper as jh
+        >>> g, info = jh.hyperinterpolate(lambda x, y: jnp.exp(x * y), [(0, 1), (0, 1)], 14)
+        >>> print(f"{g(0.5, 0.5):.4f}", info.converged)
+        1.2840 True
+    """
+    bounds = check_domain(domain)
+    axes = check_axes(len(bounds), degree, basis, quadrature, num_nodes)
+    target = stage(f, bounds, args)
+    check_cost(axes, _num_bytes(target, axes), "`degree` and `num_nodes`")
+    g, info, fault = _project(target, axes, num_trial_calls(target))
+    if not is_traced((target, info)):
+        raise_faults(target, fault)
+    return g, info
+
+
+def _num_bytes(target: Target, axes: tuple[Projection, ...]) -> int:
+    first, *rest = axes
+    halfway = 2 * (first.num_nodes + first.size) * math.prod(axis.size for axis in rest)
+    slab = math.prod(max(axis.num_nodes, axis.size) for axis in rest)
+    work = WORK_FACTOR * max(slab, first.num_nodes, first.size)
+    return (halfway + work) * math.prod(target.shape) * target.dtype.itemsize
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "num_trials"))
+def _project(
+    target: Target, axes: tuple[Projection, ...], num_trials: int
+) -> tuple[DenseApproximant, Info, Fault]:
+    first, *rest = axes
+    entries = math.prod([max(axis.num_nodes, axis.size) for axis in rest] + [*target.shape])
+    tiles, valid = tiled_nodes(first, entries)
+
+    @jax.checkpoint
+    def project_rest(tile: tuple[Array, Array]) -> tuple[Array, Peak]:
+        grid: list[Any] = [tile[0], *(axis.rule.nodes for axis in rest)]
+        values = target.sample_grid(grid, tile[1].reshape(-1, *(1,) * len(rest)))
+        peak = Peak.of(grid, values)
+        for k, axis in enumerate(rest, 1):
+            values = along_axis(axis, values, k)
+        return values, peak
+
+    halfway, peaks = jax.lax.map(project_rest, (tiles, valid))
+    tensor = _project_first(first, halfway.reshape(tiles.size, -1))
+    tensor = tensor.reshape(first.size, *halfway.shape[2:])
+    g = DenseApproximant(tensor, target.domain, tuple(axis.basis.name for axis in axes))
+
+    error, fault = measure_error(target, axes, g, peaks.highest())
+    broken = fault.found | jnp.isnan(error)
+    status = jnp.where(error <= check_rtol(None, target.dtype), Status.CONVERGED, Status.MAX_DEGREE)
+    rows = first.num_nodes if target.on_host else tiles.size
+    grid_size = rows * math.prod(axis.num_nodes for axis in rest)
+    info = Info(
+        status=jnp.where(broken, Status.NOT_FINITE, status).astype(jnp.int32),
+        error=jnp.where(broken, jnp.nan, error),
+        degree=jnp.array(g.degree),
+        rank=jnp.array(g.rank, int),
+        num_samples=count_samples(grid_size, 1, num_probes(axes) + num_trials),
+    )
+    return dataclasses.replace(g, _tensor=tensor * jnp.where(broken, jnp.nan, 1)), info, fault
+
+
+def _project_first(axis: Projection, matrix: Array) -> Array:
+    """Project the columns of a matrix in blocks, so that the work arrays stay small."""
+    total = matrix.shape[1]
+    count, width = tiling(total, max(axis.num_nodes, axis.size))
+
+    def block(index: Array, result: Array) -> Array:
+        # The last block overlaps the one before, and writes the same values again.
+        start = (0, jnp.minimum(index * width, total - width))
+        columns = jax.lax.dynamic_slice(matrix, start, (axis.num_nodes, width))
+        return jax.lax.dynamic_update_slice(result, axis(columns), start)
+
+    return jax.lax.fori_loop(0, count, block, jnp.zeros((axis.size, total), matrix.dtype))
