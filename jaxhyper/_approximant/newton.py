@@ -15,7 +15,7 @@ from jax import Array
 from jaxhyper._approximant.cores import Cores, join
 from jaxhyper._basis import Basis
 from jaxhyper._core.arrays import einsum, matmul
-from jaxhyper._core.rules import shielded
+from jaxhyper._core.rules import batched_alike, shielded
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200
@@ -125,11 +125,13 @@ def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
 
     @jax.custom_jvp
     def minimum(cores: Cores, found: Local) -> Array:
-        # Under `vmap` a function and its rule must put the batch axis in one place. Joining does.
-        return jnp.append(found.angles, found.value)
+        return batched_alike(jnp.append(found.angles, found.value))
 
     @minimum.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(lambda cores: _moved(cores, bases, primals[1]), primals[:1], tangents[:1])
+        def moved(cores: Cores) -> Array:
+            return batched_alike(_moved(cores, bases, primals[1]))
+
+        return jax.jvp(moved, primals[:1], tangents[:1])
 
     return shielded(minimum)(cores, found)

@@ -19,7 +19,7 @@ from jaxhyper._core.arrays import scale_rows
 
 
 @dataclasses.dataclass(frozen=True)
-class Axis(Projection):
+class FrequencyAxis(Projection):
     """A projection, with the frequencies and lines of its coefficients."""
 
     @property

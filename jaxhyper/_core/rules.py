@@ -55,3 +55,15 @@ def restrict(function: Callable[[Any], Any], tree: Any, places: Any) -> tuple[An
         return function(jax.tree.unflatten(structure, replaced(leaves, changes)))
 
     return moved, {k: jnp.asarray(leaves[k]) for k in places}
+
+
+def batched_alike(tree: Any, inputs: Any = ()) -> Any:
+    """The same values. Under `vmap` the batch axis comes first, and is there if any input has it.
+
+    JAX takes a function and its `custom_jvp` rule to batch their outputs in the same way, and does
+    not check. Pass the outputs of both through this.
+    """
+    if corners := [leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(inputs) if leaf.size]:
+        either = jnp.stack(corners).any()
+        tree = jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
+    return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape, 1)[..., 0], tree)

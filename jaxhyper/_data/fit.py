@@ -144,7 +144,7 @@ def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _train(problem: training.Problem, rank: int, optimizer: Any) -> training.Cores:
+def _train(problem: training.RidgeProblem, rank: int, optimizer: Any) -> training.Cores:
     return training.train(problem, rank, optimizer)
 
 
@@ -187,7 +187,7 @@ def _fit(
         tensor, determined = least_squares.solve(rows, flat, count * ridge)
         g = DenseApproximant(unit * tensor.reshape(sizes + values.shape[1:]), domain, names)
     else:
-        *cores, last = _train(training.Problem(rows, flat, count, ridge), rank, optimizer)
+        *cores, last = _train(training.RidgeProblem(rows, flat, count, ridge), rank, optimizer)
         # Training only tends to zero, so for data that are all zero `peak` finishes the job.
         last, determined = peak * last.reshape(last.shape[:2] + values.shape[1:]), jnp.asarray(True)
         g = CURApproximant((*cores, last), domain, names)

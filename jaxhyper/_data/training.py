@@ -31,7 +31,7 @@ PROGRESS = 1e-3
 Cores = list[Array]
 
 
-class Problem(NamedTuple):
+class RidgeProblem(NamedTuple):
     """Minimise ‖train(rows) − values‖² / num_points + ridge ‖train‖². Rows of padding are zero."""
 
     rows: Sequence[Array]  #: each axis's orthonormal basis functions at the points, (n, size)
@@ -49,7 +49,7 @@ def bond_ranks(sizes: Sequence[int], rank: int, components: int) -> list[int]:
     return [1, *inner, components]
 
 
-def train(problem: Problem, rank: int, optimizer: Any) -> Cores:
+def train(problem: RidgeProblem, rank: int, optimizer: Any) -> Cores:
     """The cores, each `(rank before, size, rank after)`. The last bond holds the components."""
     sizes = [each.shape[1] for each in problem.rows]
     bonds = bond_ranks(sizes, rank, problem.values.shape[1])
@@ -71,7 +71,7 @@ def _advance(left: Array, rows: Array, core: Array) -> Array:
     return (left[:, :, None] * einsum("pi,aib->pab", rows, core)).sum(axis=1)
 
 
-def _sweep(problem: Problem, cores: Cores, smoothing: Any) -> Cores:
+def _sweep(problem: RidgeProblem, cores: Cores, smoothing: Any) -> Cores:
     """Solve for each core in turn, with the others orthonormal."""
     cores, (n, components) = list(cores), problem.values.shape
     rights = [jnp.broadcast_to(jnp.eye(components, dtype=cores[0].dtype), (n,) + (components,) * 2)]
@@ -94,7 +94,7 @@ def _sweep(problem: Problem, cores: Cores, smoothing: Any) -> Cores:
 
 
 def _solve_core(
-    problem: Problem, left: Array, rows: Array, right: Array, core: Array, smoothing: Array
+    problem: RidgeProblem, left: Array, rows: Array, right: Array, core: Array, smoothing: Array
 ) -> Array:
     """Improve one core, given the products `(n, a)` before it and `(n, b, m)` after it."""
 
@@ -121,7 +121,7 @@ def _solve_core(
     )[0]
 
 
-def _loss(problem: Problem, cores: Cores) -> Array:
+def _loss(problem: RidgeProblem, cores: Cores) -> Array:
     fitted, gram = jnp.ones_like(problem.values[:, :1]), jnp.ones((1, 1), problem.values.dtype)
     for rows, core in zip(problem.rows, cores, strict=True):
         fitted = _advance(fitted, rows, core)
@@ -142,7 +142,7 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-def _descend(problem: Problem, cores: Cores, optimizer: Any) -> Cores:
+def _descend(problem: RidgeProblem, cores: Cores, optimizer: Any) -> Cores:
     """Run the optimiser until it makes no progress, and return the best cores that it met."""
     optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
     is_complex = jnp.iscomplexobj(problem.values)

@@ -23,7 +23,7 @@ from jaxhyper._hyperinterpolation.grids import (
     tiled_nodes,
     tiling,
 )
-from jaxhyper._hyperinterpolation.probing import Peak, measure_error, num_probes
+from jaxhyper._hyperinterpolation.probing import LargestSample, measure_error, num_probes
 from jaxhyper._sampling.sampling import Fault, Target, num_trial_calls, raise_faults, stage
 
 # The work arrays of a transform, as a multiple of its input or its output.
@@ -93,10 +93,10 @@ def _project(
     tiles, valid = tiled_nodes(first, entries)
 
     @jax.checkpoint
-    def project_rest(tile: tuple[Array, Array]) -> tuple[Array, Peak]:
+    def project_rest(tile: tuple[Array, Array]) -> tuple[Array, LargestSample]:
         grid: list[Any] = [tile[0], *(axis.rule.nodes for axis in rest)]
         values = target.sample_grid(grid, tile[1].reshape(-1, *(1,) * len(rest)))
-        peak = Peak.of(grid, values)
+        peak = LargestSample.of(grid, values)
         for k, axis in enumerate(rest, 1):
             values = along_axis(axis, values, k)
         return values, peak

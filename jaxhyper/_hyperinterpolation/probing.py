@@ -23,25 +23,25 @@ MIN_LINES, MAX_LINES = 4, 12
 POINTS_PER_NODE = 4
 
 
-class Peak(NamedTuple):
+class LargestSample(NamedTuple):
     """A point where f is large, and |f| there: infinite if f is not finite."""
 
     point: Array
     modulus: Array
 
     @staticmethod
-    def of(axes: Sequence[Array], values: Array) -> "Peak":
+    def of(axes: Sequence[Array], values: Array) -> "LargestSample":
         """The peak of the values on a tensor grid."""
         sizes = [len(axis) for axis in axes]
         index, modulus = largest(_moduli(jax.lax.stop_gradient(values), len(sizes)).ravel())
         places = jnp.unravel_index(index, sizes)
         point = [jnp.asarray(axis, modulus.dtype)[k] for axis, k in zip(axes, places, strict=True)]
-        return Peak(jnp.stack(point), modulus)
+        return LargestSample(jnp.stack(point), modulus)
 
-    def highest(self) -> "Peak":
+    def highest(self) -> "LargestSample":
         """The first of the highest in a batch of peaks."""
         index, modulus = largest(self.modulus)
-        return Peak(self.point[index], modulus)
+        return LargestSample(self.point[index], modulus)
 
     @property
     def fault(self) -> Fault:
@@ -84,7 +84,7 @@ def _restrict(g: Approximant, axis: int, point: Array) -> Array:
 
 
 def measure_error(
-    target: Target, axes: Sequence[Projection], g: Approximant, peak: Peak
+    target: Target, axes: Sequence[Projection], g: Approximant, peak: LargestSample
 ) -> tuple[Array, Fault]:
     """Estimate max |f − g| / max |f|, and find any point where f is not finite.
 
@@ -101,13 +101,15 @@ def measure_error(
         series = jax.vmap(functools.partial(_restrict, g, k), out_axes=1)(points)
         fitted = axis.basis.to_circle(series, count)[places].swapaxes(0, 1)
 
-        def sample(point: Array, k: int = k, t: Array = t) -> tuple[Array, Peak]:  # type: ignore[assignment]
+        def sample(point: Array, k: int = k, t: Array = t) -> tuple[Array, LargestSample]:  # type: ignore[assignment]
             grid = [t if other == k else point[other, None] for other in range(len(axes))]
             values = target.sample_grid(grid)
-            return values.reshape(len(t), *target.shape), Peak.of(grid, values)
+            return values.reshape(len(t), *target.shape), LargestSample.of(grid, values)
 
         values, peaks = jax.vmap(sample)(points)
-        peak = Peak(*map(lambda a, b: jnp.concatenate([a[None], b]), peak, peaks)).highest()
+        peak = LargestSample(
+            *map(lambda a, b: jnp.concatenate([a[None], b]), peak, peaks)
+        ).highest()
         index, misfit = jax.vmap(largest)(_moduli(values - fitted, 2))
         points, worst = points.at[:, k].set(t[index]), jnp.maximum(worst, misfit.max())
     return jnp.where(worst == 0, 0, worst / peak.modulus), peak.fault

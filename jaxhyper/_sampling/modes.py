@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from jaxhyper._core.arrays import matmul
-from jaxhyper._core.rules import restrict, varying_leaves
+from jaxhyper._core.rules import batched_alike, restrict, varying_leaves
 
 
 def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., Array]:
@@ -31,12 +31,12 @@ def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., 
 
     @jax.custom_jvp
     def function(*inputs: Any) -> Array:
-        return _batch_first(plain(*inputs))
+        return batched_alike(plain(*inputs))
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
         steps = varying_leaves(tangents)
-        moved, start = restrict(lambda inputs: _batch_first(plain(*inputs)), inputs, steps)
+        moved, start = restrict(lambda inputs: batched_alike(plain(*inputs)), inputs, steps)
         if not _has_reverse_mode(moved, start):
             return _by_jacobian(jax.jacfwd, plain, inputs, steps)
         if "custom_vjp_call" in names:
@@ -44,11 +44,6 @@ def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., 
         return jax.jvp(moved, [start], [steps])
 
     return function
-
-
-def _batch_first(array: Array) -> Array:
-    """Under `vmap` a function and its rule must put the batch axis in one place, as this does."""
-    return array.reshape(*array.shape, 1)[..., 0]
 
 
 def _primitives(jaxpr: Jaxpr) -> Iterator[str]:

@@ -57,7 +57,7 @@ class Reduction(NamedTuple):
     error: Array
 
 
-class _State(NamedTuple):
+class _Elimination(NamedTuple):
     reduction: Reduction
     is_free: Array  #: the columns in use that hold no pivot yet
     pivot: Pivot
@@ -102,7 +102,7 @@ def reduce(
         is_open &= top + jnp.arange(shape[1]) < num_rows
         return jnp.where(is_open, jnp.abs(window(work, shape, left, top)), 0)
 
-    def step(state: _State) -> _State:
+    def step(state: _Elimination) -> _Elimination:
         # The first step, at k = -1, changes nothing and only finds a pivot.
         done, pivot, k = state.reduction, state.pivot, state.reduction.rank
         is_pivot = (columns == pivot.column) & (k >= 0)
@@ -134,16 +134,16 @@ def reduce(
             k + 1,
             found.size,
         )
-        return _State(done, is_free, Pivot(top + found.column, left + found.row, found.size))
+        return _Elimination(done, is_free, Pivot(top + found.column, left + found.row, found.size))
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Elimination) -> Array:
         rank, size = state.reduction.rank, state.pivot.size
         return (rank < 0) | ((rank < capacity) & (size > 0) & is_wanted(rank, size))
 
     indices, size = jnp.zeros(capacity, jnp.int32), jnp.zeros((), real_dtype(work.dtype))
     right = jnp.zeros((capacity, len(work)), work.dtype)
     empty = Reduction(work, right, indices, indices, zero - 1, size)
-    start = _State(empty, columns < num_columns, Pivot(zero, zero, size))
+    start = _Elimination(empty, columns < num_columns, Pivot(zero, zero, size))
     return jax.lax.while_loop(unfinished, step, start).reduction
 
 

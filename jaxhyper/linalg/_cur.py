@@ -44,7 +44,7 @@ class Factors(NamedTuple):
     rank: Array
 
 
-class _Truncated(NamedTuple):
+class _LowRank(NamedTuple):
     """A matrix as scale · basis @ core @ partnerᴴ. Columns past `rank` are zero in both bases."""
 
     basis: Array
@@ -71,7 +71,7 @@ class _Truncated(NamedTuple):
         )
 
 
-def _truncate(matrix: Array, rcond: float | None) -> _Truncated:
+def _truncate(matrix: Array, rcond: float | None) -> _LowRank:
     scale = magnitude(matrix)
     matrix = matrix / scale
     svd = frozen_svd(matrix)
@@ -83,7 +83,7 @@ def _truncate(matrix: Array, rcond: float | None) -> _Truncated:
     basis = follow(matrix, svd.U * kept, svd, kept)
     partner = follow(adjoint(matrix), flipped.U * kept, flipped, kept)
     core = matmul(adjoint(basis), matmul(matrix, partner)) + jnp.diag(1 - kept)
-    return _Truncated(basis, core, partner, scale, is_kept.sum())
+    return _LowRank(basis, core, partner, scale, is_kept.sum())
 
 
 def cross_factors(C: Array, G: Array, R: Array, rcond: float | None = None) -> Factors:

@@ -94,7 +94,7 @@ def _dominant_rows(tall: Array, rows: Array) -> Array:
     return jax.lax.while_loop(can_gain, swap, (rows, ratios, 0))[0]
 
 
-class _Sweep(NamedTuple):
+class _Selection(NamedTuple):
     rows: Array
     columns: Array
     changed: Array
@@ -104,12 +104,12 @@ class _Sweep(NamedTuple):
 def by_maxvol(matrix: Array, rank: int, key: Array | None) -> Indices:
     """Improve the pivots of LU until no swap of one row or one column raises the volume."""
 
-    def sweep(old: _Sweep) -> _Sweep:
+    def sweep(old: _Selection) -> _Selection:
         rows = _dominant_rows(matrix[:, old.columns], old.rows)
         columns = _dominant_rows(matrix[rows].T, old.columns)
-        return _Sweep(rows, columns, jnp.any(columns != old.columns), old.number + 1)
+        return _Selection(rows, columns, jnp.any(columns != old.columns), old.number + 1)
 
-    start = _Sweep(*by_lu(matrix, rank, key), jnp.array(True), 0)
+    start = _Selection(*by_lu(matrix, rank, key), jnp.array(True), 0)
     return jax.lax.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)[:2]
 
 

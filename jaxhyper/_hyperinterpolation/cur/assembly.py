@@ -18,19 +18,19 @@ from jaxhyper._hyperinterpolation.cur import tangents
 from jaxhyper._hyperinterpolation.cur.passes import (
     Axes,
     Choice,
-    Skeleton,
+    CrossProducts,
     multiply_left,
     probe_vectors,
     unit_vectors,
 )
 from jaxhyper._hyperinterpolation.cur.shells import Shells
-from jaxhyper._hyperinterpolation.probing import Peak
+from jaxhyper._hyperinterpolation.probing import LargestSample
 from jaxhyper._sampling.sampling import Target
 from jaxhyper.linalg._cur import CUR, Factors, best_factors, cross_factors
 from jaxhyper.linalg._subspace import magnitude
 
 
-class Plan(NamedTuple):
+class CURMethod(NamedTuple):
     """What is fixed when a program is compiled."""
 
     axes: Axes
@@ -48,14 +48,14 @@ class Draft(NamedTuple):
     sizes: Array  #: S₁ and S₂
     error: Array
     status: Array
-    peak: Peak
+    peak: LargestSample
     passes: Array
     other_samples: Array
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "width"))
 def from_shells(
-    source: Target | None, plan: Plan, width: int, shells: Shells, rtol: Array
+    source: Target | None, plan: CURMethod, width: int, shells: Shells, rtol: Array
 ) -> Draft:
     """The CUR on the shells that the loop took, at most `width` lines on each axis."""
     skeleton, frequencies, lines, used = shells.skeleton.cut(width), [], [], []
@@ -76,10 +76,10 @@ def from_shells(
 @functools.partial(jax.jit, static_argnames=("plan", "is_symmetric"))
 def from_indices(
     source: Target | None,
-    plan: Plan,
+    plan: CURMethod,
     is_symmetric: bool,
     choice: Choice,
-    skeleton: Skeleton,
+    skeleton: CrossProducts,
     rtol: Array,
 ) -> Draft:
     """The CUR on given frequencies, which are symmetric if they fill the lines that hold them."""
@@ -99,10 +99,10 @@ def from_indices(
 @functools.partial(jax.jit, static_argnames=("plan", "max_rank"))
 def from_pivots(
     source: Target | None,
-    plan: Plan,
+    plan: CURMethod,
     max_rank: int,
     choice: Choice,
-    skeleton: Skeleton,
+    skeleton: CrossProducts,
     leading: Array,
     rtol: Array,
 ) -> Draft:
@@ -134,9 +134,9 @@ def _judged(draft: Draft, rtol: Array, missed: Array | Status) -> Draft:
 
 def _decompose(
     source: Target | None,
-    plan: Plan,
+    plan: CURMethod,
     choice: Choice,
-    skeleton: Skeleton,
+    skeleton: CrossProducts,
     is_symmetric: bool,
     rcond: float | None = None,
 ) -> Draft:
@@ -167,7 +167,7 @@ def _decompose(
     return Draft(*factors[:2], factors.rank, cur, sizes, error, status, skeleton.peak, *work)
 
 
-def _published(plan: Plan, choice: Choice, C: Array, U: Array, R: Array) -> tuple[CUR, Array]:
+def _published(plan: CURMethod, choice: Choice, C: Array, U: Array, R: Array) -> tuple[CUR, Array]:
     """The CUR in the convention of `coefficients`, and the counts of its rows and columns."""
     (first, second), shape, (rows, columns) = plan.axes, plan.value_shape, choice.frequencies
     used = rows <= first.degree, columns <= second.degree
@@ -182,7 +182,7 @@ def _published(plan: Plan, choice: Choice, C: Array, U: Array, R: Array) -> tupl
 
 
 def _factors(
-    source: Target | None, plan: Plan, C: Array, G: Array, R: Array, rcond: float | None
+    source: Target | None, plan: CURMethod, C: Array, G: Array, R: Array, rcond: float | None
 ) -> Factors:
     dtype = jnp.result_type(C, R)
     C, G, R = (each.reshape(len(each), -1).astype(dtype) for each in (C, G, R))
@@ -195,7 +195,7 @@ def _factors(
     return Factors(flipped.right.T / scale, flipped.left.T * scale, flipped.U.T, flipped.rank)
 
 
-def _probed_error(axes: Axes, skeleton: Skeleton, left: Array, right: Array) -> Array:
+def _probed_error(axes: Axes, skeleton: CrossProducts, left: Array, right: Array) -> Array:
     """An estimate of ‖A − left right‖_F / ‖A‖_F."""
     left, right = jax.lax.stop_gradient((left, right))
     right, scale = right.reshape(len(right), axes[1].size, -1), magnitude(skeleton.probes)

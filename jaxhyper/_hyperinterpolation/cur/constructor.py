@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhyper._approximant import CURApproximant
-from jaxhyper._basis.frequencies import Axis
+from jaxhyper._basis.frequencies import FrequencyAxis
 from jaxhyper._core.arrays import is_traced, real_dtype
 from jaxhyper._core.checks import check_choice, check_domain, check_integer, check_integers
 from jaxhyper._core.info import Info, warn_unless_converged
 from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._hyperinterpolation.cur import methods, shells
-from jaxhyper._hyperinterpolation.cur.assembly import Plan
+from jaxhyper._hyperinterpolation.cur.assembly import CURMethod
 from jaxhyper._hyperinterpolation.cur.passes import NUM_PROBES, Axes, num_components
 from jaxhyper._hyperinterpolation.cur.report import report, trimmed
 from jaxhyper._hyperinterpolation.grids import check_axes, check_cost
@@ -90,7 +90,9 @@ def cur_hyperinterpolate(
             f"`domain` must have two variables; got {len(bounds)}. `hyperinterpolate` and "
             "`approximate` take any number."
         )
-    axes = tuple(Axis(**vars(a)) for a in check_axes(2, degree, basis, quadrature, num_nodes))
+    axes = tuple(
+        FrequencyAxis(**vars(a)) for a in check_axes(2, degree, basis, quadrature, num_nodes)
+    )
     check_choice("method", method, METHODS)
     check_choice("core", core, CORES)
     blocks = check_integers(
@@ -106,7 +108,7 @@ def cur_hyperinterpolate(
     rtol = rtol.astype(real) if is_traced(rtol) else real.type(rtol)
     check_cost(axes, _num_bytes(target, axes, most), "`degree`, `num_nodes` and `max_rank`")
 
-    plan = Plan(axes, target.shape, core == "best")
+    plan = CURMethod(axes, target.shape, core == "best")
     if indices is not None:
         draft = methods.at_indices(target, plan, indices, rtol)
     elif method == "pivoted":

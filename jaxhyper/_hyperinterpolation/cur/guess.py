@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core.arrays import along_axis
-from jaxhyper._hyperinterpolation.cur.passes import PASS_WIDTH, Axes, Skeleton, num_components
+from jaxhyper._hyperinterpolation.cur.passes import PASS_WIDTH, Axes, CrossProducts, num_components
 from jaxhyper._hyperinterpolation.cur.pivoted import NOISE_EPS, model_tolerance
 from jaxhyper._sampling.sampling import Target
 from jaxhyper.linalg._cross import cross
@@ -23,7 +23,7 @@ COARSE_NODES = 256
 
 
 @functools.partial(jax.jit, static_argnames=("axes", "capacity"))
-def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skeleton, Array]:
+def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[CrossProducts, Array]:
     """A skeleton in the form of a sketch's, though without probes, and its count of lines."""
     target, rtol = jax.lax.stop_gradient((target, rtol))
     x, y = (jnp.asarray(axis.rule.nodes) for axis in axes)
@@ -45,7 +45,7 @@ def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skele
     rows, columns = found.rows, found.columns // num_components(target)
     width = min(PASS_WIDTH, capacity)
 
-    def add_lines(chunk: Array, skeleton: Skeleton) -> Skeleton:
+    def add_lines(chunk: Array, skeleton: CrossProducts) -> CrossProducts:
         start = jnp.minimum(chunk * width, capacity - width)
         numbers = start + jnp.arange(width)
         used = (numbers < found.rank)[:, None]
@@ -59,7 +59,7 @@ def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skele
         )
 
     used = jnp.arange(capacity) < found.rank
-    start = Skeleton.empty(target, axes, [capacity] * 2)._replace(
+    start = CrossProducts.empty(target, axes, [capacity] * 2)._replace(
         G=block[rows][:, columns] * (used[:, None] & used)[..., None],
         other_samples=jnp.int32(len(coarse[0]) * len(coarse[1])),
     )

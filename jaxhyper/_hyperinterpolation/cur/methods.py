@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._hyperinterpolation.cur import assembly, pivoted, shells
-from jaxhyper._hyperinterpolation.cur.assembly import Draft, Plan
+from jaxhyper._hyperinterpolation.cur.assembly import CURMethod, Draft
 from jaxhyper._hyperinterpolation.cur.guess import guess
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
     Choice,
-    Skeleton,
+    CrossProducts,
     first_line_weights,
     gather,
     is_small,
@@ -28,7 +28,7 @@ from jaxhyper._sampling.sampling import Target
 LONG_AXIS = 1024
 
 
-def at_indices(target: Target, plan: Plan, indices: tuple[Any, ...], rtol: Array) -> Draft:
+def at_indices(target: Target, plan: CURMethod, indices: tuple[Any, ...], rtol: Array) -> Draft:
     """The CUR on the user's frequencies."""
     is_symmetric = all(
         axis.lines_per_frequency == 1 or (not is_traced(k) and set(k) == set(-k))
@@ -39,7 +39,12 @@ def at_indices(target: Target, plan: Plan, indices: tuple[Any, ...], rtol: Array
 
 
 def by_shells(
-    target: Target, plan: Plan, method: str, blocks: tuple[int, ...], max_rank: int, rtol: Array
+    target: Target,
+    plan: CURMethod,
+    method: str,
+    blocks: tuple[int, ...],
+    max_rank: int,
+    rtol: Array,
 ) -> Draft:
     """The CUR by one of the paper's algorithms."""
     axes = plan.axes
@@ -61,19 +66,19 @@ class _Attempt(NamedTuple):
     """The lines of A at the pivots of one model, and that model's leading singular vectors."""
 
     choice: Choice
-    skeleton: Skeleton
+    skeleton: CrossProducts
     leading: Array
 
 
-def by_pivots(target: Target, plan: Plan, max_rank: int, rtol: Array) -> Draft:
+def by_pivots(target: Target, plan: CURMethod, max_rank: int, rtol: Array) -> Draft:
     """The CUR on the pivots of a guess if that meets the tolerance, and else of a sketch."""
     axes, source = plan.axes, _source(target, plan)
     capacity = pivoted.sketch_capacity(target, axes, max_rank)
 
-    def sketched() -> tuple[Skeleton, Array]:
+    def sketched() -> tuple[CrossProducts, Array]:
         return pivoted.sketch(target, axes, capacity, rtol)
 
-    def attempt(model: Skeleton, used: Array) -> _Attempt:
+    def attempt(model: CrossProducts, used: Array) -> _Attempt:
         pivots = pivoted.choose(axes, _width(axes, used, capacity), max_rank, model, rtol)
         choice, skeleton = gather(target, axes, False, pivots.frequencies)
         return _Attempt(choice, skeleton.after(model), pivots.leading)
@@ -116,7 +121,7 @@ def _at_most_twice(
     return jax.lax.while_loop(lambda state: state[1], step, (true, true, nothing))[2]
 
 
-def _source(target: Target, plan: Plan) -> Target | None:
+def _source(target: Target, plan: CURMethod) -> Target | None:
     return target if plan.is_best or is_traced(target) else None
 
 

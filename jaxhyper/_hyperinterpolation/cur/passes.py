@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._basis.frequencies import Axis
+from jaxhyper._basis.frequencies import FrequencyAxis
 from jaxhyper._core.arrays import along_axis, einsum, fit_shape, matmul, real_dtype
 from jaxhyper._core.compact import largest
 from jaxhyper._hyperinterpolation.grids import tiled_nodes
-from jaxhyper._hyperinterpolation.probing import Peak
+from jaxhyper._hyperinterpolation.probing import LargestSample
 from jaxhyper._sampling import scramble
 from jaxhyper._sampling.sampling import Target
 
@@ -26,7 +26,7 @@ SMALL_GRID = 2**18
 # than a factor of 5 about once in 10,000 at worst.
 NUM_PROBES = 8
 
-Axes = tuple[Axis, ...]
+Axes = tuple[FrequencyAxis, ...]
 #: For each axis, an array of shape `(num_nodes, vectors)`.
 Weights = tuple[Array, Array]
 #: Gives samples of shape `(len(x), num_nodes, components)` from x and a mask of its real entries.
@@ -65,22 +65,24 @@ def weights_of(axes: Axes, left: Array, right: Array) -> Weights:
 
 def multiply(
     target: Target, axes: Axes, left: Array, right: Array, sample: Sampler | None = None
-) -> tuple[Array, Array, Peak]:
+) -> tuple[Array, Array, LargestSample]:
     """`A @ right` and `left.T @ A`, and a point where f is large or not finite."""
     return _one_pass(target, axes, weights_of(axes, left, right), sample or sampler(target, axes))
 
 
 def _one_pass(
     target: Target, axes: Axes, weights: Weights, sample: Sampler
-) -> tuple[Array, Array, Peak]:
+) -> tuple[Array, Array, LargestSample]:
     """Multiply each tile of samples by the weights, and transform only the thin results."""
     (tiles, valid), y = _tiles(target, axes), jnp.asarray(axes[1].rule.nodes)
     row_weights = fit_shape(weights[0], [tiles.size]).reshape(*tiles.shape, -1)
     column_weights = weights[1]
-    nowhere = Peak(jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype)))
+    nowhere = LargestSample(
+        jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype))
+    )
 
     @jax.checkpoint
-    def products(x: Array, valid: Array, weights: Array) -> tuple[Array, Array, Peak]:
+    def products(x: Array, valid: Array, weights: Array) -> tuple[Array, Array, LargestSample]:
         tile = sample(x, valid)
         # In this order both products read the tile as it lies.
         flat = tile.swapaxes(1, 2).reshape(len(x), -1)
@@ -89,12 +91,14 @@ def _one_pass(
         peak = jax.lax.cond(
             jnp.isfinite(columns).all(),
             lambda _: nowhere,
-            lambda flat: Peak.of([x, y], flat.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
+            lambda flat: LargestSample.of([x, y], flat.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
             jax.lax.stop_gradient(flat),
         )
         return columns, matmul(weights, flat), peak
 
-    def step(rows: Array, tile: tuple[Any, Any, Array]) -> tuple[Array, tuple[Array, Peak]]:
+    def step(
+        rows: Array, tile: tuple[Any, Any, Array]
+    ) -> tuple[Array, tuple[Array, LargestSample]]:
         columns, more, peak = products(*tile)
         return rows + more, (columns, peak)
 
@@ -115,7 +119,7 @@ def multiply_left(target: Target, axes: Axes, left: Array) -> Array:
     return multiply(target, axes, left, nothing)[1].reshape(left.shape[1], -1)
 
 
-def _fault_or_hint(axes: Axes, peak: Peak, columns: Array, rows: Array) -> Peak:
+def _fault_or_hint(axes: Axes, peak: LargestSample, columns: Array, rows: Array) -> LargestSample:
     """The fault if there is one, and else where the heaviest row meets the heaviest column."""
     heights = jnp.abs(columns).max(axis=(1, 2)), jnp.abs(rows).max(axis=(0, 2))
     hint = [jnp.asarray(a.rule.nodes)[largest(h)[0]] for a, h in zip(axes, heights, strict=True)]
@@ -123,39 +127,41 @@ def _fault_or_hint(axes: Axes, peak: Peak, columns: Array, rows: Array) -> Peak:
     return peak._replace(point=point)
 
 
-class Skeleton(NamedTuple):
+class CrossProducts(NamedTuple):
     """Products of A with the first of two long lists of vectors, X and Y. The rest are zero."""
 
     C: Array  #: A Y, of shape (size, capacity, components)
     G: Array  #: Xᵀ A Y, of shape (capacity, capacity, components)
     R: Array  #: Xᵀ A, of shape (capacity, size, components)
     probes: Array  #: A times `probe_vectors`
-    peak: Peak
+    peak: LargestSample
     passes: Array
     other_samples: Array  #: the calls of f outside the passes
 
     @staticmethod
-    def empty(target: Target, axes: Axes, capacities: Sequence[int]) -> "Skeleton":
+    def empty(target: Target, axes: Axes, capacities: Sequence[int]) -> "CrossProducts":
         """Room for `capacities` vectors, before any pass."""
         (m, n), (k, j) = [axis.size for axis in axes], capacities
         shapes = [(m, j), (k, j), (k, n), (m, NUM_PROBES)]
         C, G, R, probes = (jnp.zeros((*s, num_components(target)), target.dtype) for s in shapes)
         zeros = jnp.zeros(2, real_dtype(target.dtype))
-        return Skeleton(C, G, R, probes, Peak(zeros, zeros[0]), jnp.int32(0), jnp.int32(0))
+        return CrossProducts(
+            C, G, R, probes, LargestSample(zeros, zeros[0]), jnp.int32(0), jnp.int32(0)
+        )
 
-    def after(self, *earlier: "Skeleton") -> "Skeleton":
+    def after(self, *earlier: "CrossProducts") -> "CrossProducts":
         """The same, with the work that went into earlier ones added to its counts."""
         return self._replace(
             passes=sum((each.passes for each in earlier), self.passes),
             other_samples=sum((each.other_samples for each in earlier), self.other_samples),
         )
 
-    def with_room(self, rows: int, columns: int) -> "Skeleton":
+    def with_room(self, rows: int, columns: int) -> "CrossProducts":
         """The same, cut or padded to these capacities."""
         C, G = fit_shape(self.C, [len(self.C), columns]), fit_shape(self.G, [rows, columns])
         return self._replace(C=C, G=G, R=fit_shape(self.R, [rows]))
 
-    def cut(self, width: int) -> "Skeleton":
+    def cut(self, width: int) -> "CrossProducts":
         """The same with room for at most `width` vectors on each side."""
         return self.with_room(*(min(width, capacity) for capacity in self.G.shape[:2]))
 
@@ -174,13 +180,13 @@ def pass_width(target: Target, axes: Axes, capacities: Sequence[int]) -> int:
     return max(capacities) if is_small(axes) or target.on_host else PASS_WIDTH
 
 
-def probe_vectors(axis: Axis, dtype: Any) -> Array:
+def probe_vectors(axis: FrequencyAxis, dtype: Any) -> Array:
     """Fixed random vectors with rows of equal norm, so that they weigh all columns alike."""
     vectors = scramble.uniform(0, 1, (axis.size, NUM_PROBES), real_dtype(dtype))
     return vectors / jnp.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def unit_vectors(axis: Axis, lines: Array, dtype: Any) -> Array:
+def unit_vectors(axis: FrequencyAxis, lines: Array, dtype: Any) -> Array:
     """The vectors that pick some lines."""
     return jax.nn.one_hot(lines, axis.size, dtype=real_dtype(dtype), axis=0)
 
@@ -202,8 +208,12 @@ def first_line_weights(axes: Axes, counts: tuple[int, ...], dtype: Any) -> Weigh
 
 
 def extend(
-    skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors, weights: Weights | None = None
-) -> Skeleton:
+    skeleton: CrossProducts,
+    target: Target,
+    axes: Axes,
+    vectors: Vectors,
+    weights: Weights | None = None,
+) -> CrossProducts:
     """Add the next vectors on each side, by one pass. Their `weights` may be known already."""
     capacities = skeleton.G.shape[:2]
     width = pass_width(target, axes, capacities)
@@ -223,16 +233,16 @@ def extend(
     G = put(skeleton.G, einsum("ik,ijv->kjv", X, C), starts[0], 0)
     G = put(G, einsum("kjv,jl->klv", R, Y), starts[1], 1)
     probes = columns[:, -NUM_PROBES:]
-    return Skeleton(C, G, R, probes, peak, skeleton.passes + 1, skeleton.other_samples)
+    return CrossProducts(C, G, R, probes, peak, skeleton.passes + 1, skeleton.other_samples)
 
 
 def cover(
-    skeleton: Skeleton, target: Target, axes: Axes, vectors: Vectors, count: Array
-) -> Skeleton:
+    skeleton: CrossProducts, target: Target, axes: Axes, vectors: Vectors, count: Array
+) -> CrossProducts:
     """Make passes until the first `count` vectors are in, and at least one."""
     width = pass_width(target, axes, skeleton.G.shape[:2])
 
-    def is_short(skeleton: Skeleton) -> Array:
+    def is_short(skeleton: CrossProducts) -> Array:
         return (skeleton.passes * width < jnp.maximum(count, 1)) & ~skeleton.peak.fault.found
 
     return jax.lax.while_loop(is_short, lambda old: extend(old, target, axes, vectors), skeleton)
@@ -251,7 +261,7 @@ def gather(
     axes: Axes,
     is_symmetric: bool,
     frequencies: tuple[Array, ...],
-) -> tuple[Choice, Skeleton]:
+) -> tuple[Choice, CrossProducts]:
     """Integrate the rows and columns that hold some frequencies: as many, if symmetric."""
     lines = tuple(
         axis.lines_of(k, min(len(k) * (1 if is_symmetric else axis.lines_per_frequency), axis.size))
@@ -262,6 +272,6 @@ def gather(
         return unit_vectors(axes[side], lines[side][numbers], target.dtype)
 
     count = jnp.maximum(*((each < a.size).sum() for each, a in zip(lines, axes, strict=True)))
-    empty = Skeleton.empty(target, axes, [len(each) for each in lines])
+    empty = CrossProducts.empty(target, axes, [len(each) for each in lines])
     skeleton = cover(empty, jax.lax.stop_gradient(target), axes, vectors, count)
     return Choice(frequencies, lines), skeleton

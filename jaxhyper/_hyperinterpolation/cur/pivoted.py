@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._basis.frequencies import Axis, distinct
+from jaxhyper._basis.frequencies import FrequencyAxis, distinct
 from jaxhyper._core.arrays import fit_shape, matmul, real_dtype
 from jaxhyper._hyperinterpolation.cur.passes import (
     Axes,
-    Skeleton,
+    CrossProducts,
     extend,
     num_components,
     pass_width,
@@ -37,7 +37,7 @@ MODEL_SHARE = 0.125
 NOISE_EPS = 16
 
 
-def random_vectors(axis: Axis, side: int, numbers: Array, dtype: Any) -> Array:
+def random_vectors(axis: FrequencyAxis, side: int, numbers: Array, dtype: Any) -> Array:
     """The fixed random vectors with these numbers, in shape `(size, len(numbers))`."""
     draw = functools.partial(scramble.uniform, stream=2 + side, shape=(axis.size,))
     return jax.vmap(lambda number: draw(number, dtype=real_dtype(dtype)), out_axes=1)(numbers)
@@ -54,7 +54,7 @@ def sketch_capacity(target: Target, axes: Axes, max_rank: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnames=("axes", "capacity"))
-def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skeleton, Array]:
+def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[CrossProducts, Array]:
     """Multiply A by random vectors until some are spare. Returns their count too."""
     target, rtol = jax.lax.stop_gradient((target, rtol))
     width = pass_width(target, axes, [capacity])
@@ -62,13 +62,13 @@ def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Skel
     def vectors(side: int, numbers: Array) -> Array:
         return random_vectors(axes[side], side, numbers, target.dtype)
 
-    def step(state: tuple[Skeleton, Array]) -> tuple[Skeleton, Array]:
+    def step(state: tuple[CrossProducts, Array]) -> tuple[CrossProducts, Array]:
         skeleton = extend(state[0], target, axes, vectors)
         G = skeleton.G.reshape(capacity, -1)
         rank = cross(G / magnitude(G), capacity, model_tolerance(rtol)).rank
         return skeleton, skeleton.passes * width < jnp.minimum(rank + SPARE_VECTORS, capacity)
 
-    start = Skeleton.empty(target, axes, [capacity] * 2), jnp.array(True)
+    start = CrossProducts.empty(target, axes, [capacity] * 2), jnp.array(True)
     skeleton, _ = jax.lax.while_loop(lambda state: state[1], step, start)
     return skeleton, jnp.minimum(skeleton.passes * width, capacity)
 
@@ -123,7 +123,7 @@ class Pivots(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames=("axes", "width", "max_rank"))
-def choose(axes: Axes, width: int, max_rank: int, sketched: Skeleton, rtol: Array) -> Pivots:
+def choose(axes: Axes, width: int, max_rank: int, sketched: CrossProducts, rtol: Array) -> Pivots:
     """Pivot on the model of A that a sketch of at most `width` vectors on each side gives."""
     sketched, rtol = sketched.cut(width), jax.lax.stop_gradient(rtol)
     components, scale = sketched.G.shape[-1], magnitude(sketched.G)

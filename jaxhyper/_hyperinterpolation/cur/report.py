@@ -18,7 +18,7 @@ from jaxhyper._sampling.sampling import Fault, Target, num_trial_calls
 from jaxhyper.linalg._cur import CUR
 
 
-class Result(NamedTuple):
+class CURResult(NamedTuple):
     """A padded result, and where f was not finite."""
 
     g: CURApproximant
@@ -26,15 +26,15 @@ class Result(NamedTuple):
     fault: Fault
 
 
-def report(target: Target, axes: Axes, draft: Draft) -> Result:
+def report(target: Target, axes: Axes, draft: Draft) -> CURResult:
     """The padded result of a draft."""
     # Without the CUR, whose type differs between methods, they all share one program.
     g, info, fault = _measure(target, axes, num_trial_calls(target), draft._replace(cur=None))  # type: ignore[arg-type]
-    return Result(g, dataclasses.replace(info, cur=draft.cur), fault)
+    return CURResult(g, dataclasses.replace(info, cur=draft.cur), fault)
 
 
 @functools.partial(jax.jit, static_argnames=("axes", "num_trials"))
-def _measure(target: Target, axes: Axes, num_trials: int, draft: Draft) -> Result:
+def _measure(target: Target, axes: Axes, num_trials: int, draft: Draft) -> CURResult:
     (first, second), sizes = axes, draft.sizes
     right = draft.right.reshape(len(draft.right), second.size, *target.shape)
     cores = first.to_series(draft.left)[None], along_axis(second.to_series, right, 1)
@@ -52,10 +52,10 @@ def _measure(target: Target, axes: Axes, num_trials: int, draft: Draft) -> Resul
         coefficient_error=draft.error * spoiler,
         num_integrals=first.size * sizes[1] + second.size * sizes[0] - sizes.prod(),
     )
-    return Result(dataclasses.replace(g, _cores=(cores[0], cores[1] * spoiler)), info, fault)
+    return CURResult(dataclasses.replace(g, _cores=(cores[0], cores[1] * spoiler)), info, fault)
 
 
-def trimmed(result: Result, draft: Draft) -> tuple[CURApproximant, Info]:
+def trimmed(result: CURResult, draft: Draft) -> tuple[CURApproximant, Info]:
     """A concrete result without its padding."""
     (rows, columns), *ranks = jax.device_get((draft.sizes, draft.num_terms, result.info.rank))
     C, U, R, row_list, column_list = draft.cur

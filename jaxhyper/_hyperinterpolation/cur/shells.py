@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._basis.frequencies import Axis
+from jaxhyper._basis.frequencies import FrequencyAxis
 from jaxhyper._core.arrays import real_dtype
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
-    Skeleton,
+    CrossProducts,
     Vectors,
     Weights,
     cover,
@@ -46,7 +46,7 @@ def _ratio(matrix: Array, rows: Array | int, columns: Array | int, group: int = 
     return jax.lax.cond(columns <= PASS_WIDTH, lambda: of(narrow), lambda: of(matrix))
 
 
-def _factor_ratio(skeleton: Skeleton, sizes: Array, _: Array) -> Array:
+def _factor_ratio(skeleton: CrossProducts, sizes: Array, _: Array) -> Array:
     """Algorithm 1: the larger of the ratios of C and of R."""
     C, R = (
         a.reshape(-1, a.shape[-1])
@@ -55,18 +55,18 @@ def _factor_ratio(skeleton: Skeleton, sizes: Array, _: Array) -> Array:
     return jnp.maximum(_ratio(C, len(C), sizes[1]), _ratio(R, len(R), sizes[0]))
 
 
-def _core_ratio(skeleton: Skeleton, sizes: Array, _: Array) -> Array:
+def _core_ratio(skeleton: CrossProducts, sizes: Array, _: Array) -> Array:
     """Algorithm 2: the ratio of the intersection G."""
     G = skeleton.G
     return _ratio(G.reshape(len(G), -1), sizes[0], sizes[1], G.shape[-1])
 
 
-def _block_diagonal_ratio(skeleton: Skeleton, sizes: Array, same_shell: Array) -> Array:
+def _block_diagonal_ratio(skeleton: CrossProducts, sizes: Array, same_shell: Array) -> Array:
     """Algorithm C.1: the ratio of the blocks of G where a shell meets itself."""
     return _core_ratio(skeleton._replace(G=skeleton.G * same_shell[..., None]), sizes, same_shell)
 
 
-STOP_TESTS: dict[str, Callable[[Skeleton, Array, Array], Array]] = {
+STOP_TESTS: dict[str, Callable[[CrossProducts, Array, Array], Array]] = {
     "factor": _factor_ratio,
     "core": _core_ratio,
     "block_diagonal": _block_diagonal_ratio,
@@ -80,10 +80,10 @@ class Shells(NamedTuple):
     sizes: Array  #: S₁ and S₂
     ratio: Array
     unfinished: Array
-    skeleton: Skeleton
+    skeleton: CrossProducts
 
 
-def shell_capacity(axis: Axis, max_rank: int) -> int:
+def shell_capacity(axis: FrequencyAxis, max_rank: int) -> int:
     """The most lines, up to `max_rank`, that hold all of each frequency in them."""
     return min(max_rank - (max_rank - 1) % axis.lines_per_frequency, axis.size)
 
@@ -96,7 +96,7 @@ def _in_order(axes: Axes, dtype: Any) -> Vectors:
 def first_pass(target: Target, axes: Axes, room: tuple[int, ...], weights: Weights) -> Shells:
     """The state before any shell, with as many lines as one pass gives, which fill the `room`."""
     target = jax.lax.stop_gradient(target)
-    empty = Skeleton.empty(target, axes, room)
+    empty = CrossProducts.empty(target, axes, room)
     skeleton = extend(empty, target, axes, _in_order(axes, target.dtype), weights)
     ratio = jnp.ones((), real_dtype(target.dtype))
     return Shells(jnp.int32(0), jnp.zeros(2, jnp.int32), ratio, jnp.array(True), skeleton)

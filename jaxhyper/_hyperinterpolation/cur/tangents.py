@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxhyper._core.arrays import fit_shape, matmul
 from jaxhyper._core.info import Status
-from jaxhyper._core.rules import restrict, shielded, varying_leaves
+from jaxhyper._core.rules import batched_alike, restrict, shielded, varying_leaves
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
@@ -31,27 +31,18 @@ def _unless_differentiated(
 
     @jax.custom_jvp
     def result(target: Target, known: Any, *rest: Any) -> Any:
-        return _batched_with(known, (known, rest))
+        return batched_alike(known, (known, rest))
 
     @functools.partial(result.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         def computed(target: Target) -> Any:
-            return _batched_with(compute(target, *primals[1:]), primals[1:])
+            return batched_alike(compute(target, *primals[1:]), primals[1:])
 
         steps = varying_leaves(tangents[0])
         moved, start = restrict(computed, primals[0], steps)
         return jax.jvp(moved, [start], [steps])
 
     return shielded(result)(target, *jax.lax.stop_gradient((known, *rest)))
-
-
-def _batched_with(tree: Any, others: Any) -> Any:
-    """The same values, but under `vmap` all batched if any of `others` is.
-
-    JAX takes a function and its `custom_jvp` rule to have the same outputs batched.
-    """
-    either = jnp.stack([leaf.ravel()[0] == 0 for leaf in jax.tree.leaves(others)]).any()
-    return jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
 
 
 def differentiable_lines(
@@ -66,7 +57,7 @@ def differentiable_lines(
     return _unless_differentiated((C, R), compute, target, lines)
 
 
-class Product(NamedTuple):
+class Factorization(NamedTuple):
     """A ≈ left @ right, and whether that holds for the derivatives too."""
 
     left: Array
@@ -76,23 +67,23 @@ class Product(NamedTuple):
 
 def differentiable_product(
     target: Target, axes: Axes, left: Array, right: Array, rank: Array, rtol: Array
-) -> Product:
+) -> Factorization:
     """Give `left @ right` the derivatives of A itself, even those outside the span of `left`.
 
     Under a derivative the product is rewritten as Q (Qᴴ left right), with Q a fixed orthonormal
     basis for `left` and the derivatives of A. Its second factor takes the derivatives of Qᴴ A.
     """
 
-    def compute(target: Target, known: Product, rank: Array, rtol: Array) -> Product:
+    def compute(target: Target, known: Factorization, rank: Array, rtol: Array) -> Factorization:
         Q, status = jnp.eye(axes[0].size, dtype=target.dtype), known.status
         if known.left.shape[1] < axes[0].size:
             search = derivative_aware(functools.partial(_widen, axes))
             Q, status = search(Blend(target, rtol, 0 * rtol), known.left, rank)
         fresh = multiply_left(target, axes, Q.conj())
         value = matmul(matmul(adjoint(Q), known.left), known.right)
-        return Product(Q, value + (fresh - jax.lax.stop_gradient(fresh)), status)
+        return Factorization(Q, value + (fresh - jax.lax.stop_gradient(fresh)), status)
 
-    known = Product(left, right, jnp.int32(Status.CONVERGED))
+    known = Factorization(left, right, jnp.int32(Status.CONVERGED))
     return _unless_differentiated(known, compute, target, rank, rtol)
 
 
