@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.inputs import TimeError, as_array, warn_if_rounded
 
 MEMORY_VARIABLE = "JAXHYPER_MAX_BYTES"
 # Leaves room for the user's own arrays on a laptop or in Colab.
@@ -71,26 +72,34 @@ def check_nonnegative(name: str, value: Any) -> Any:
 def check_domain(domain: Any) -> Array:
     """Return the domain as an array of shape `(ndim, 2)`.
 
-    It has JAX's default floating type, unless all its bounds are float32.
+    It has JAX's default floating type, unless all its bounds are float32. A
+    `scipy.optimize.Bounds` will do.
     """
     form = "`domain` must hold one real (lower, upper) pair for each variable, as in [(0, 1)]"
+    if hasattr(domain, "lb") and hasattr(domain, "ub"):
+        domain = np.column_stack(np.broadcast_arrays(domain.lb, domain.ub))
     try:
-        bounds = jnp.asarray(domain) if is_traced(domain) else np.asarray(domain)
+        given = as_array("`domain`", domain)
+    except TimeError:
+        raise
     except (TypeError, ValueError):
         raise ValueError(f"{form}; got {domain!r}.") from None
-    if bounds.shape[1:] != (2,) or bounds.size == 0 or bounds.dtype.kind not in "fiu":
+    if given.shape[1:] != (2,) or given.size == 0 or given.dtype.kind not in "fiu":
         raise ValueError(f"{form}; got {domain!r}.")
-    dtype = np.float32 if bounds.dtype == np.float32 else jnp.result_type(float)
+    dtype = np.float32 if given.dtype == np.float32 else jnp.result_type(float)
     with np.errstate(over="ignore", invalid="ignore"):
-        bounds = bounds.astype(dtype)
+        bounds = given.astype(dtype)
         if isinstance(bounds, Array):
             return bounds
         for axis, (lower, upper) in enumerate(bounds):
             if not (np.isfinite(upper - lower) and lower < upper):
+                is_rounded = lower == upper and given[axis, 0] < given[axis, 1]
                 raise ValueError(
                     f"`domain` needs finite bounds with lower < upper in {bounds.dtype}; "
                     f"axis {axis} has ({lower}, {upper})."
+                    + (" Subtract an offset from that axis's coordinates." if is_rounded else "")
                 )
+            warn_if_rounded("`domain`", given[axis], bounds[axis], bounds[axis])
     # Stays concrete inside `jit`, so that later checks can still read it.
     with jax.ensure_compile_time_eval():
         return jax.device_put(bounds)

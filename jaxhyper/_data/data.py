@@ -11,6 +11,7 @@ from jaxhyper._approximant import Approximant
 from jaxhyper._approximant.points import is_beyond
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.info import Info, Status
+from jaxhyper._core.inputs import as_array, has_masked, to_inexact, warn_if_rounded
 
 
 def namespace(*arrays: Any) -> Any:
@@ -20,16 +21,9 @@ def namespace(*arrays: Any) -> Any:
 
 def as_numbers(name: str, data: Any) -> Any:
     """Return an array of finite numbers in its own type: a NumPy one, unless it is traced."""
-    if np.ma.is_masked(data):
+    if has_masked(data):
         raise ValueError(f"`{name}` has masked entries. Fill them, or give the rest to `fit`.")
-    try:
-        array = namespace(data).asarray(data)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{name}` must be an array of numbers, with rows of one length."
-        ) from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"`{name}` must hold numbers; got values of type {array.dtype}.")
+    array = as_array(f"`{name}`", data)
     if array.size == 0:
         raise ValueError(f"`{name}` is empty: its shape is {array.shape}.")
     if not is_traced(array) and not np.isfinite(array).all():
@@ -42,27 +36,29 @@ def as_numbers(name: str, data: Any) -> Any:
 
 def as_inexact(name: str, data: Any) -> Any:
     """Like `as_numbers`, in single precision if the data have no more, or else JAX's default."""
-    array = as_numbers(name, data)
-    is_complex = array.dtype.kind == "c"
-    if jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype.itemsize <= 4 * (1 + is_complex):
-        dtype = np.dtype(np.complex64 if is_complex else np.float32)
-    else:
-        dtype = jnp.result_type(complex if is_complex else float)
-    if array.dtype == dtype:
-        return array
-    with np.errstate(over="ignore"):
-        array = array.astype(dtype)
-    if not is_traced(array) and not np.isfinite(array).all():
-        raise ValueError(f"`{name}` is beyond the range of {dtype}. Switch on jax_enable_x64.")
-    return array
+    return _narrow(name, as_numbers(name, data))
+
+
+def _narrow(name: str, array: Any) -> Any:
+    rounded = to_inexact(array)
+    if rounded is not array and not is_traced(array) and not np.isfinite(rounded).all():
+        raise ValueError(
+            f"`{name}` is beyond the range of {rounded.dtype}. Switch on jax_enable_x64."
+        )
+    return rounded
 
 
 def as_coordinates(name: str, data: Any) -> Any:
-    """Like `as_inexact`, for data that must be real."""
-    array = as_inexact(name, data)
+    """Like `as_inexact`, for a real vector, or a matrix with a column for each variable."""
+    array = as_numbers(name, data)
     if array.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real; got values of type {array.dtype}.")
-    return array
+    rounded = _narrow(name, array)
+    if rounded is not array and array.ndim in (1, 2) and not is_traced(array):
+        columns = (each.reshape(len(array), -1).T for each in (array, rounded))
+        for exact, column in zip(*columns, strict=True):
+            warn_if_rounded(f"`{name}`", exact, column, (column.min(), column.max()))
+    return rounded
 
 
 def check_inside(name: str, x: Any, domain: Array, axis: int) -> None:
