@@ -94,14 +94,14 @@ class Info:
         return f"Info({', '.join(f'{name}={value}' for name, value in shown.items())})"
 
 
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the user's call."""
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the user's call."""
     package = str(pathlib.Path(__file__).parents[1])
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_unless_converged(info: Info) -> None:

@@ -16,6 +16,7 @@ from jaxhyper._basis.interval import from_reference
 from jaxhyper._core.arrays import is_traced, real_dtype, round_up
 from jaxhyper._core.checks import check_integer
 from jaxhyper._sampling import host, tracing
+from jaxhyper._sampling.faults import not_finite_error
 
 STATIC = {"static": True}
 
@@ -203,11 +204,7 @@ def raise_faults(target: Target, fault: Fault) -> None:
     if isinstance(target.function, host.HostFunction) and target.function.runner.failure:
         raise target.function.runner.failure
     if found:
-        point = np.asarray(from_reference(fault.point, target.domain))
-        raise ValueError(
-            f"`f` is not finite (NaN or infinity) at the point ({', '.join(map(str, point))}). "
-            "Mend f there, or shrink `domain`."
-        )
+        raise not_finite_error(np.asarray(from_reference(fault.point, target.domain)))
 
 
 def num_trial_calls(target: Target) -> int:
