@@ -82,7 +82,8 @@ class SampleFile:
     ) -> None:
         """Raise unless f gives a few of the samples that were read again, to the tolerance."""
         sizes = np.abs(values).reshape(len(points), -1).max(axis=1)
-        rows = list(dict.fromkeys([0, int(sizes.argmax()), len(points) - 1]))
+        choices = [0, int(sizes.argmax()), len(points) - 1, len(points) // 2]
+        rows = list(dict.fromkeys(choices))[:NUM_CHECKS]
         rounding = ROUNDING_MARGIN * float(np.finfo(values.dtype).eps)
         margin = NOISE_MARGIN * (float(atol) + max(float(rtol), rounding) * float(sizes.max()))
         for row, fresh in zip(rows, f(points[rows]), strict=True):

@@ -2,6 +2,9 @@
 
 import contextlib
 import dataclasses
+import math
+import pathlib
+import shutil
 import sqlite3
 
 import jax
@@ -194,3 +197,15 @@ def test_bad_options_are_refused_before_any_call(cache):
             sample(spy, X, cache=path)
     assert not spy.calls
     assert not cache.exists()
+
+
+def test_a_file_of_version_1_still_serves(cache):
+    def f(x, y, c, settings):
+        return [math.exp(c * x) * y, settings["weights"][1] * x]
+
+    shutil.copy(pathlib.Path(__file__).with_name("files") / "samples_v1.db", cache)
+    args = 0.5, {"weights": np.array([1.0, 2.0]), "method": ("stiff", 3, None, True)}
+    x = np.arange(20).reshape(10, 2) / 32
+    with evaluator(f, args=args, cache=cache) as evaluate:
+        np.testing.assert_allclose(evaluate(x), np.c_[exact(x, 0.5), 2 * x[:, 0]], rtol=1e-15)
+        assert (evaluate.num_calls, evaluate.num_cached) == (3, 10)
