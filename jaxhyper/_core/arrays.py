@@ -17,6 +17,24 @@ matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
+@jax.custom_jvp
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    """The QR factors of a tall matrix. JAX's own derivative multiplies in the default precision."""
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+@thin_qr.defjvp
+def _thin_qr_rule(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    (q, r), (change,) = thin_qr(*primals), tangents
+    # With X = dA R⁻¹, Qᴴ X is a skew-Hermitian turn of Q plus the triangle dR R⁻¹.
+    x = jax.lax.linalg.triangular_solve(r, change)
+    inner = matmul(q.conj().T, x)
+    triangle = jnp.triu(inner, 1) + jnp.tril(inner, -1).conj().T
+    triangle += jnp.diag(jnp.diag(inner).real).astype(inner.dtype)
+    return (q, r), (x - matmul(q, triangle), matmul(triangle, r))
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

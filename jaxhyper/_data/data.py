@@ -13,6 +13,11 @@ from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.info import Info, Status
 from jaxhyper._core.inputs import as_array, has_masked, to_inexact, warn_if_rounded
 
+# An error below this share of the data's range is not worth a warning.
+NEGLIGIBLE = 1e-3
+# A stable fit, or a high difference, rounds by no more than this many eps of the largest value.
+ROUNDING_EPS = 64
+
 
 def namespace(*arrays: Any) -> Any:
     """NumPy for concrete arrays, since JAX would compile for each shape; otherwise jax.numpy."""
@@ -73,13 +78,27 @@ def check_inside(name: str, x: Any, domain: Array, axis: int) -> None:
         )
 
 
+def ranges(columns: Any) -> Any:
+    """The range of each column, but so large that rounding is a negligible share of it."""
+    xp = namespace(columns)
+    spread = xp.hypot(xp.ptp(columns.real, axis=0), xp.ptp(columns.imag, axis=0))
+    floor = ROUNDING_EPS * float(np.finfo(spread.dtype).eps) / NEGLIGIBLE * abs(columns).max()
+    return xp.where(floor == 0, 1, xp.maximum(spread, floor))
+
+
+def in_units(array: Any, units: Any, ndim: int) -> Any:
+    """Flatten the axes after the first `ndim` into one, and divide each component by its unit."""
+    flat = array.reshape(*array.shape[:ndim], -1)
+    return flat / units.astype(flat.dtype).reshape((1,) * ndim + (-1,))
+
+
 def misfit(fitted: Any, values: Any) -> Any:
     """max |fitted − values| / max |values|, which is 0 where both are zero."""
     xp = namespace(fitted, values)
     if xp is jnp:
         fitted, values = jax.lax.stop_gradient((fitted, values))
     scale = xp.abs(values).max()
-    return xp.abs(xp.asarray(fitted) - values).max() / xp.where(scale == 0, 1, scale)
+    return xp.abs(xp.asarray(fitted, values.dtype) - values).max() / xp.where(scale == 0, 1, scale)
 
 
 def report(g: Approximant, error: Any, count: int, status: Any, rank: Any) -> Info:

@@ -4,10 +4,11 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,11 +24,35 @@ from jaxhyper._core.checks import (
     check_nonnegative,
 )
 from jaxhyper._core.info import Info, Status, warn
-from jaxhyper._data import least_squares, training
-from jaxhyper._data.data import as_coordinates, as_inexact, check_inside, misfit, report
+from jaxhyper._data import least_squares, stability, training
+from jaxhyper._data.data import (
+    as_coordinates,
+    as_inexact,
+    check_inside,
+    in_units,
+    misfit,
+    namespace,
+    ranges,
+    report,
+)
+from jaxhyper._data.structure import is_structured_scatter
 
 # Copies of the largest arrays that exist at once, in either solver.
 WORK_COPIES = 3
+# Evenly spread points, some dozens for each unknown, have about this gain at the corners.
+HARMLESS_GAIN = 10.0
+# The degree is the user's own choice, so only a misfit of this share of the range is questioned.
+MAX_MISS = 0.05
+
+
+class _Diagnosis(NamedTuple):
+    """The measurements of a fit. `stability` defines the gain and the swing."""
+
+    error: Array
+    is_determined: Array
+    gain: Array
+    swing: Array
+    miss: Array  #: the misfit in units of the data's range if it is structure, and otherwise 0
 
 
 def fit(
@@ -60,7 +85,8 @@ def fit(
 
     Returns:
         `(g, info)`. `info.error` is the misfit max |g − values| / max |values| at the points.
-        The status is `STALLED` if the points leave a direct solve undetermined.
+        The status is `STALLED` if the points leave g undetermined or let noise spoil it anywhere
+        in the domain. It is `MAX_DEGREE` if g misses structure by a twentieth of the data's range.
 
     Example:
         >>> import numpy as np
@@ -81,16 +107,32 @@ def fit(
     _check_size(data, sizes, rank, ridge)
     length = len(x) if is_traced((x, data)) else bucket(len(x))
     padded = fit_shape(x, [length]), fit_shape(data, [length])
-    g, error, determined = _fit(*padded, len(x), bounds, ridge, bases, sizes, rank, optimizer)
-    if is_traced(determined):
-        status = jnp.where(determined, int(Status.CONVERGED), int(Status.STALLED))
-        return g, report(g, error, len(x), status, g.rank)
-    if not determined:
-        warn(
-            "`points` do not determine every coefficient, so g is arbitrary away from them. Lower "
-            "`degree`, shrink `domain` to the points, or raise `ridge`."
-        )
-    return g, report(g, error, len(x), Status.CONVERGED if determined else Status.STALLED, g.rank)
+    g, found = _fit(*padded, len(x), bounds, ridge, bases, sizes, rank, optimizer)
+    found = found if is_traced(found) else jax.device_get(found)
+    return g, report(g, found.error, len(x), _judge(found, rank), g.rank)
+
+
+def _judge(found: _Diagnosis, rank: int | None) -> Any:
+    """The status, with a warning if it is concrete and bad."""
+    xp, size = namespace(found), "`degree`" if rank is None else "`degree` or `rank`"
+    is_unstable = stability.is_unstable(found.gain, found.swing, HARMLESS_GAIN)
+    is_missed = found.miss > MAX_MISS
+    remedy = f"Lower {size}, shrink `domain` to the points, add points, or raise `ridge`."
+    if xp is not jnp:
+        if not found.is_determined:
+            warn(
+                "`points` do not determine every coefficient, so g is arbitrary away from them. "
+                + remedy
+            )
+        elif is_unstable:
+            warn(f"The fit is unstable: {stability.describe(found.gain, found.swing)}. {remedy}")
+        elif is_missed:
+            warn(
+                f"MAX_DEGREE: g misses `values` by {found.miss:.1e} times their range, and that is "
+                f"structure, not noise. Raise {size}, or lower any `ridge`."
+            )
+    status = xp.where(is_missed, int(Status.MAX_DEGREE), int(Status.CONVERGED))
+    return xp.where(is_unstable | ~found.is_determined, int(Status.STALLED), status)
 
 
 def _check_optimizer(optimizer: Any, rank: int | None) -> None:
@@ -124,15 +166,22 @@ def _check_data(points: Any, values: Any, bounds: Array) -> tuple[Any, Any]:
     return x, data
 
 
+def _num_unknowns(sizes: Sequence[int], rank: int | None, components: int) -> int:
+    """The degrees of freedom for each component of a value."""
+    if rank is None:
+        return math.prod(sizes)
+    bonds = training.bond_ranks(sizes, rank, components)
+    free = sum(a * n * b for a, n, b in zip(bonds, sizes, bonds[1:], strict=False))
+    return -(-(free - sum(bond**2 for bond in bonds[1:-1])) // components)
+
+
 def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -> None:
     count, components = len(data), data.size // len(data)
+    unknowns = _num_unknowns(sizes, rank, components)
     if rank is None:
-        unknowns = math.prod(sizes)
         entries = unknowns * (unknowns + least_squares.ROWS_PER_BLOCK + components)
     else:
         bonds = training.bond_ranks(sizes, rank, components)
-        free = sum(a * n * b for a, n, b in zip(bonds, sizes, bonds[1:], strict=False))
-        unknowns = -(-(free - sum(bond**2 for bond in bonds[1:-1])) // components)
         entries = count * sum(b * (a + components) for a, b in itertools.pairwise(bonds))
     entries += count * sum(sizes)
     check_memory("`points`, `degree` and `rank`", WORK_COPIES * entries * data.dtype.itemsize)
@@ -167,31 +216,59 @@ def _fit(
     sizes: tuple[int, ...],
     rank: int | None,
     optimizer: Any,
-) -> tuple[Approximant, Array, Array]:
-    """g, its misfit, and whether it is determined. Points from `count` on are padding."""
+) -> tuple[Approximant, _Diagnosis]:
+    """Points from `count` on are padding."""
     real, names = real_dtype(values.dtype), tuple(basis.name for basis in bases)
     used = jnp.arange(len(points)) < count
-    points = jnp.where(used[:, None], points, points[0])
+    points, values = (_where_used(used, each, each[:1]) for each in (points, values))
     scales = [1 / basis.norms(size) for basis, size in zip(bases, sizes, strict=True)]
-    rows = []
+    t, rows, probes = [], [], stability.box_probes(bases, sizes, real)
+    wide = np.promote_types(points.dtype, domain.dtype)
     for axis, basis in enumerate(bases):
-        t, lost = place(points[:, axis], domain[axis], basis.periodic, "nan")
-        plain = spoil(basis.vandermonde(t.astype(real), sizes[axis]), lost)
-        rows.append(scale_rows(used, plain) * scales[axis].astype(real))
+        x, bounds = points[:, axis].astype(wide), domain[axis].astype(wide)
+        placed, lost = place(x, bounds, basis.periodic, "nan")
+        t.append(placed.astype(real))
+        plain = spoil(basis.vandermonde(t[-1], sizes[axis]), lost)
+        rows.append(scale_rows(used, plain) * scales[axis].astype(real)[None])
+        probes[axis] *= scales[axis].astype(real)[None]
     peak = jax.lax.stop_gradient(jnp.abs(values).max())
-    unit = jnp.where(peak == 0, 1, peak)
+    unit = jnp.where(peak == 0, 1, peak).astype(values.dtype)
     flat = values.reshape(len(values), -1) / unit
-    count, ridge = jnp.asarray(count, real), jnp.asarray(ridge, real)
+    units, flat = ranges(jax.lax.stop_gradient(flat)), _where_used(used, flat, 0)
+    problem = training.RidgeProblem(rows, flat, jnp.asarray(count, real), jnp.asarray(ridge, real))
     g: Approximant
     if rank is None:
-        tensor, determined = least_squares.solve(rows, flat, count * ridge)
+        weight = problem.num_points * problem.ridge
+        tensor, is_determined, gain = least_squares.solve(rows, flat, weight, probes)
         g = DenseApproximant(unit * tensor.reshape(sizes + values.shape[1:]), domain, names)
     else:
-        *cores, last = _train(training.RidgeProblem(rows, flat, count, ridge), rank, optimizer)
+        cores, is_determined = _train(problem, rank, optimizer), jnp.asarray(True)
         # Training only tends to zero, so for data that are all zero `peak` finishes the job.
-        last, determined = peak * last.reshape(last.shape[:2] + values.shape[1:]), jnp.asarray(True)
-        g = CURApproximant((*cores, last), domain, names)
-    error = misfit(g._combine(rows), values)
+        last = peak.astype(values.dtype) * cores[-1].reshape(cores[-1].shape[:2] + values.shape[1:])
+        g = CURApproximant((*cores[:-1], last), domain, names)
+    fitted = jax.lax.stop_gradient(g._combine(rows).reshape(flat.shape) / unit)
+    residual = in_units(jax.lax.stop_gradient(flat) - fitted, units, 1)
+    spare = problem.num_points - float(_num_unknowns(sizes, rank, flat.shape[1]))
+    deviation = stability.deviation(residual, spare)
+    if rank is None:
+        tail = stability.last_terms(in_units(tensor, units, len(sizes)), range(len(sizes)))
+        # A ridge leaves a residual however few the points are.
+        is_blind = (spare < stability.MIN_SPARE) & (problem.ridge == 0)
+        swing = jnp.maximum(gain * deviation, jnp.where(is_blind, jax.lax.stop_gradient(tail), 0))
+    else:
+        errors = _where_used(used, stability.random_signs(flat.shape, real), 0)
+        shaken = problem._replace(
+            values=flat + (deviation * units[None] * errors).astype(flat.dtype)
+        )
+        change = training.predict(probes, training.refit(shaken, cores))
+        swing = abs(in_units(change - training.predict(probes, cores), units, 1)).max()
+        gain = jnp.where(swing == 0, 0, swing / deviation)
+    is_structure = is_structured_scatter(jax.lax.stop_gradient(jnp.stack(t, 1)), residual, count)
+    miss = jnp.where(is_structure, abs(residual).max(), 0)
     for axis, scale in enumerate(scales):
         g = g._map_axis(axis, functools.partial(scale_rows, scale))
-    return g, error, determined
+    return g, _Diagnosis(misfit(fitted, flat), is_determined, gain, swing, miss)
+
+
+def _where_used(used: Array, array: Array, padding: Any) -> Array:
+    return jnp.where(used.reshape(-1, *(1,) * (array.ndim - 1)), array, padding)

@@ -1,5 +1,6 @@
 """An approximant from a table of values on a tensor grid."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,22 +14,26 @@ from jaxhyper._approximant import Approximant, DenseApproximant
 from jaxhyper._basis import Basis, check_bases
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_domain, check_integer, per_axis
-from jaxhyper._core.info import Info, Status, warn
+from jaxhyper._core.info import Info
 from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._data.data import (
     as_coordinates,
     as_inexact,
+    as_numbers,
     check_inside,
     misfit,
     namespace,
     report,
 )
 from jaxhyper._data.grid_axis import fit_axis
+from jaxhyper._data.grid_status import judge_table, judge_tolerance
 
 # `compress` bounds a mean-square error and `rtol` the largest one. So its tolerance is divided by
 # TIGHTENING until the misfit is met, at most MAX_TIGHTENINGS times.
 TIGHTENING = 4.0
 MAX_TIGHTENINGS = 6
+# An axis of one point spans this share of its coordinate each way: a few eps of float32.
+POINT_RADIUS = 1e-6
 
 
 def from_grid(
@@ -60,7 +65,9 @@ def from_grid(
 
     Returns:
         `(g, info)`. `info.error` is the misfit max |g − values| / max |values| on the grid. The
-        status is `MAX_DEGREE` if `rtol` is given and the degree is too low for it.
+        status is `MAX_DEGREE` if it is above `rtol` or, without one, if it is structure rather
+        than noise and over a thousandth of the data's range. It is `STALLED` if the degree is so
+        high that noise spoils g between the points.
 
     Example:
         >>> import numpy as np
@@ -74,32 +81,30 @@ def from_grid(
     bases = check_bases(basis, len(vectors))
     bounds = _check_bounds(domain, vectors, bases)
     data = _check_values(values, vectors)
-    degrees = [
-        None if each is None else check_integer("degree", each)
-        for each in per_axis("degree", degree, len(vectors))
-    ]
+    degrees = _check_degrees(degree, vectors)
     rtol = None if rtol is None else check_rtol(rtol, data.dtype)
     limits = bounds if is_traced(bounds) else np.asarray(bounds)
     maps = [fit_axis(bases[k], x, limits[k], degrees[k], k) for k, x in enumerate(vectors)]
     xp, tensor = namespace(data, vectors, bounds), data
     for axis, each in enumerate(maps):
-        tensor = xp.moveaxis(each(xp.moveaxis(tensor, axis, 0)), 0, axis)
+        tensor = xp.moveaxis(each.apply(xp.moveaxis(tensor, axis, 0)), 0, axis)
     if xp is jnp:
         tensor = tensor * jnp.where(jnp.isfinite(data).all(), 1, jnp.nan).astype(tensor.dtype)
     g = DenseApproximant(jax.device_put(tensor), bounds, tuple(each.name for each in bases))
-    error = misfit(g.on_grid(*vectors), data)
-    if rtol is None:
-        return g, report(g, error, _count(vectors), Status.CONVERGED, g.rank)
-    return _compress(g, vectors, data, rtol, error)
-
-
-def _count(vectors: Sequence[Any]) -> int:
-    return int(np.prod([len(x) for x in vectors]))
+    fitted = xp.asarray(g.on_grid(*vectors), data.dtype)
+    error, rank = misfit(fitted, data), g.rank
+    status = judge_table(maps, vectors, data, fitted, tensor, has_tolerance=rtol is not None)
+    if rtol is not None:
+        g, error, rank = _compress(g, vectors, data, rtol, error)
+        status = judge_tolerance(g, error, rtol, status)
+    return g, report(g, error, math.prod(len(x) for x in vectors), status, rank)
 
 
 def _check_grid(grid: Any) -> list[Any]:
     form = "`grid` must be a tuple with one coordinate vector for each variable, as in (x, y)"
-    if not (isinstance(grid, list | tuple) or np.ndim(grid) == 2) or len(grid) == 0:
+    if not isinstance(grid, list | tuple) and np.ndim(grid) == 2:
+        grid = list(as_numbers("grid", grid))
+    if not isinstance(grid, list | tuple) or len(grid) == 0:
         raise TypeError(f"{form}, or (x,) for one variable.")
     vectors = [as_coordinates(f"grid[{axis}]", x) for axis, x in enumerate(grid)]
     for axis, x in enumerate(vectors):
@@ -122,15 +127,34 @@ def _check_bounds(domain: Any, vectors: Sequence[Any], bases: Sequence[Basis]) -
                 "A Fourier axis needs `domain`: the grid does not tell whether its last point "
                 "ends the period or falls one step short of it."
             )
-        if any(len(x) == 1 for x in vectors):
-            raise ValueError("`grid` has an axis with one point and no extent, so give `domain`.")
-        domain = [(x.min(), x.max()) for x in vectors]
+        dtype = np.result_type(*(x.dtype for x in vectors))
+        domain = [_extent(x.astype(dtype)) for x in vectors]
     bounds = check_domain(domain)
     if len(bounds) != len(vectors):
         raise ValueError(f"`domain` has {len(bounds)} variables, but `grid` has {len(vectors)}.")
     for axis, x in enumerate(vectors):
         check_inside("grid", x, bounds, axis)
     return bounds
+
+
+def _extent(x: Any) -> tuple[Any, Any]:
+    if len(x) > 1:
+        return x.min(), x.max()
+    radius = POINT_RADIUS * namespace(x).where(x == 0, 1, abs(x))
+    return (x - radius)[0], (x + radius)[0]
+
+
+def _check_degrees(degree: Any, vectors: Sequence[Any]) -> list[int | None]:
+    degrees = [
+        None if each is None else check_integer("degree", each)
+        for each in per_axis("degree", degree, len(vectors))
+    ]
+    is_common = not isinstance(degree, list | tuple) and np.ndim(degree) == 0
+    # Along an axis of one point g is constant, whatever suits the other axes.
+    return [
+        0 if len(x) == 1 and (is_common or each is None) else each
+        for x, each in zip(vectors, degrees, strict=True)
+    ]
 
 
 def _check_values(values: Any, vectors: Sequence[Any]) -> Any:
@@ -151,29 +175,30 @@ def _check_values(values: Any, vectors: Sequence[Any]) -> Any:
 
 def _compress(
     full: Approximant, vectors: Sequence[Any], data: Any, rtol: Any, least: Any
-) -> tuple[Approximant, Info]:
-    """Compress as far as the misfit allows. `least` is the misfit of the full series."""
+) -> tuple[Approximant, Any, Any]:
+    """g at the lowest rank that the misfit allows, that misfit, and the rank in use.
+
+    `least` is the misfit of the full series.
+    """
     traced = is_traced((full, rtol))
     xp, fixed = (jnp, jax.lax.stop_gradient(full)) if traced else (np, full)
+    rtol = jnp.asarray(rtol, least.dtype) if traced else rtol
+
+    def tightened(count: Any) -> Any:
+        return rtol / TIGHTENING ** (count.astype(rtol.dtype) if traced else count)
 
     def too_loose(count: Any) -> Any:
-        error = misfit(fixed.compress(rtol=rtol / TIGHTENING**count).on_grid(*vectors), data)
+        error = misfit(fixed.compress(rtol=tightened(count)).on_grid(*vectors), data)
         return (least <= rtol) & (error > rtol) & (count < MAX_TIGHTENINGS)
 
     if traced:
         count = jax.lax.while_loop(too_loose, lambda count: count + 1, 0)
     else:
         count = next(count for count in range(MAX_TIGHTENINGS + 1) if not too_loose(count))
-    g = full.compress(rtol=rtol / TIGHTENING**count)
+    g = full.compress(rtol=tightened(count))
     error = misfit(g.on_grid(*vectors), data)
-    status = xp.where(error <= rtol, int(Status.CONVERGED), int(Status.MAX_DEGREE))
-    if not traced and error > rtol:
-        warn(
-            f"MAX_DEGREE: at degree {g.degree} the misfit is {error:.1e}, above `rtol`. Set `rtol` "
-            "above the noise in the data, raise `degree`, or use a finer grid."
-        )
     ranks = [
         (xp.asarray(core) != 0).reshape(len(core), -1 if core.size else 0).any(1).sum()
         for core in g.params[1:]
     ]
-    return g, report(g, error, _count(vectors), status, xp.asarray(ranks or [1]).max())
+    return g, error, xp.asarray(ranks or [1]).max()

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,14 @@ from jaxhyper._approximant.points import place, spoil
 from jaxhyper._basis import Basis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
-from jaxhyper._core.arrays import bucket, einsum, fit_shape, is_traced, real_dtype
+from jaxhyper._core.arrays import bucket, einsum, fit_shape, is_traced, real_dtype, thin_qr
 from jaxhyper._core.checks import check_memory
-from jaxhyper._core.info import warn
+from jaxhyper._data.data import namespace
+from jaxhyper._data.stability import axis_probes
 
 # The default degree lets noise in the data grow by at most this factor anywhere on an axis. On n
 # equispaced points that is a polynomial of degree about 3√n.
 STABLE_GAIN = 3.0
-# A degree that the user chose gets a warning from this factor on.
-UNSTABLE_GAIN = 1e4
-# Points per coefficient at which the gain is measured: enough to see each of its peaks.
-PROBES_PER_TERM = 4
 # Coordinates this many eps apart are the same node, allowing for a few operations on them.
 NODE_EPS = 8
 # With fewer points, a rule's nodes are also those of an equispaced grid.
@@ -34,8 +31,12 @@ MIN_NODES = 4
 WORK_COPIES = 10
 
 
-#: Maps the first axis of a NumPy or JAX array from values to coefficients.
-AxisFit = Callable[[Any], Any]
+class AxisFit(NamedTuple):
+    """How one axis is fitted."""
+
+    apply: Callable[[Any], Any]  #: maps the first axis of an array from values to coefficients
+    gain: Any = 1.0  #: the most that noise in the values grows anywhere on the axis
+    has_gaps: bool = False  #: whether gaps in the grid force the default degree far down
 
 
 def fit_axis(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:
@@ -60,13 +61,14 @@ def fit_axis(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -
     _check_degree(basis, degree, len(t) - wraps, axis)
     projection = _find_rule(basis, t, close, degree)
     if projection is not None:
-        return lambda values: _project(projection, values[order])
+        return AxisFit(lambda values: _project(projection, values[order]))
     weights = np.ones(len(t))
     if wraps:
         # The two ends are one point of the circle.
         weights[[0, -1]] = np.sqrt(0.5)
-    matrix = _least_squares(basis, t, weights, len(t) - wraps, degree, axis)
-    return lambda values: _multiply(matrix, values[order])
+    matrix, gain = _least_squares(basis, t, weights, len(t) - wraps, degree, axis)
+    has_gaps = degree is None and len(matrix) < math.sqrt(len(t) - wraps) / 2
+    return AxisFit(lambda values: _multiply(matrix, values[order]), gain, has_gaps)
 
 
 def _check_degree(basis: Basis, degree: int | None, distinct: int, axis: int) -> None:
@@ -92,8 +94,8 @@ def _find_rule(basis: Basis, t: np.ndarray, close: float, degree: int | None) ->
 
 def _least_squares(
     basis: Basis, t: np.ndarray, weights: np.ndarray, distinct: int, degree: int | None, axis: int
-) -> np.ndarray:
-    """The matrix `(size, len(t))` that solves the problem."""
+) -> tuple[np.ndarray, float]:
+    """The matrix `(size, len(t))` that solves the problem, and its gain."""
     highest = basis.degree(distinct + 1) - 1
     trial = min(4 * math.isqrt(distinct), highest) if degree is None else degree
     while True:
@@ -103,32 +105,26 @@ def _least_squares(
         trial = min(4 * trial, highest)
     if degree is None:
         degree = basis.degree(int((gains <= STABLE_GAIN).sum()) + 1) - 1
-        if basis.size(degree) < math.sqrt(distinct) / 2:
-            warn(
-                f"Axis {axis} of `grid` leaves so much of the domain empty that only degree "
-                f"{degree} is stable. Shrink `domain` to the grid, or set `degree`."
-            )
     elif not gains[-1] * np.finfo(float).eps < 1:
         raise ValueError(f"`degree` {degree} is more than axis {axis} of `grid` can determine.")
-    elif gains[-1] > UNSTABLE_GAIN:
-        warn(
-            f"`degree` {degree} is unstable on axis {axis} of `grid`: between the points, errors "
-            f"in the data grow {gains[-1]:.0e} times. Lower it, or leave it as None."
-        )
     size = basis.size(degree)
-    return scipy.linalg.solve_triangular(r[:size, :size], q[:, :size].T * weights)
+    matrix = scipy.linalg.solve_triangular(r[:size, :size], q[:, :size].T * weights)
+    return matrix, float(gains[size - 1])
 
 
 def _factor(basis: Basis, t: np.ndarray, weights: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """The QR factors of the Vandermonde matrix, and the gain in noise for each leading part."""
     check_memory("`grid` and `degree`", WORK_COPIES * 8 * size * len(t))
     q, r = np.linalg.qr(weights[:, None] * _vandermonde(basis, t, size))
-    probes = basis.circle_points(2 * PROBES_PER_TERM * size)
-    probes = probes[::2] if basis.periodic else np.unique(probes)
+    return q, r, _gains(r, _vandermonde(basis, axis_probes(basis, size), size))
+
+
+def _gains(r: Any, at_probes: Any) -> Any:
+    xp, linalg = namespace(r), jax.scipy.linalg if is_traced(r) else scipy.linalg
     # Row k is the k-th function that is orthonormal on the grid.
-    functions = scipy.linalg.solve_triangular(r, _vandermonde(basis, probes, size).T, trans="T")
+    functions = linalg.solve_triangular(r, at_probes.T, trans="T")
     with np.errstate(over="ignore", invalid="ignore"):
-        return q, r, np.sqrt(np.cumsum(functions**2, axis=0).max(axis=1))
+        return xp.sqrt(xp.cumsum(functions**2, axis=0).max(axis=1))
 
 
 _padded_vandermonde = jax.jit(
@@ -147,7 +143,7 @@ def _vandermonde(basis: Basis, t: np.ndarray, size: int) -> np.ndarray:
 def _multiply(matrix: Any, values: Any) -> Any:
     matrix = matrix.astype(real_dtype(values.dtype))
     if is_traced((matrix, values)):
-        return einsum("ij,j...->i...", matrix, values)
+        return einsum("ij,j...->i...", matrix.astype(values.dtype), values)
     return np.tensordot(matrix, values, axes=1)
 
 
@@ -176,6 +172,10 @@ def _fit_traced(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int
             "make them outside `jit`, and close over them."
         )
     _check_degree(basis, degree, len(x), axis)
-    t, lost = place(jnp.asarray(x), jnp.asarray(bounds), basis.periodic, "nan")
-    q, r = jnp.linalg.qr(spoil(basis.vandermonde(t, basis.size(degree)), lost))
-    return functools.partial(_multiply, jax.scipy.linalg.solve_triangular(r, q.T))
+    dtype = np.promote_types(x.dtype, bounds.dtype)
+    t, lost = place(jnp.asarray(x, dtype), jnp.asarray(bounds, dtype), basis.periodic, "nan")
+    size = basis.size(degree)
+    q, r = thin_qr(spoil(basis.vandermonde(t, size), lost))
+    at_probes = basis.vandermonde(jnp.asarray(axis_probes(basis, size), r.dtype), size)
+    gain = _gains(jax.lax.stop_gradient(r), at_probes)[-1]
+    return AxisFit(functools.partial(_multiply, jax.scipy.linalg.solve_triangular(r, q.T)), gain)

@@ -23,6 +23,8 @@ FIRST_SMOOTHING = 1e-2
 CG_STEPS = 8
 # The start is a constant plus noise of this size: a product of many random factors is near zero.
 START_NOISE = 0.1
+# Sweeps that carry a trained train to the fit of slightly different values.
+REFIT_SWEEPS = 8
 MAX_STEPS = 2000
 # Training ends once the loss has not fallen by the share PROGRESS for PATIENCE steps.
 PATIENCE = 50
@@ -60,10 +62,30 @@ def train(problem: RidgeProblem, rank: int, optimizer: Any) -> Cores:
         core[:, 0] += np.eye(bonds[k], bonds[k + 1])
         cores.append(jnp.asarray(core, problem.values.dtype))
     real = problem.rows[0].dtype
-    last = float(jnp.finfo(real).eps) ** 1.5
-    smoothing = np.geomspace(FIRST_SMOOTHING, last, SWEEPS).astype(real)
-    cores, _ = jax.lax.scan(lambda c, weight: (_sweep(problem, c, weight), None), cores, smoothing)
-    return _descend(problem, cores, optimizer)
+    smoothing = np.geomspace(FIRST_SMOOTHING, _least_smoothing(real), SWEEPS).astype(real)
+    return _descend(problem, _sweeps(problem, cores, smoothing), optimizer)
+
+
+def refit(problem: RidgeProblem, cores: Cores) -> Cores:
+    """The cores for a problem whose solution is near `cores`."""
+    real = problem.rows[0].dtype
+    return _sweeps(problem, cores, np.full(REFIT_SWEEPS, _least_smoothing(real), real))
+
+
+def predict(rows: Sequence[Array], cores: Cores) -> Array:
+    """The train's values `(n, m)` at the points where the basis functions are `rows`."""
+    values = jnp.ones((len(rows[0]), 1), cores[0].dtype)
+    for each, core in zip(rows, cores, strict=True):
+        values = _advance(values, each, core)
+    return values
+
+
+def _least_smoothing(real: Any) -> float:
+    return float(jnp.finfo(real).eps) ** 1.5
+
+
+def _sweeps(problem: RidgeProblem, cores: Cores, smoothing: np.ndarray) -> Cores:
+    return jax.lax.scan(lambda c, weight: (_sweep(problem, c, weight), None), cores, smoothing)[0]
 
 
 def _advance(left: Array, rows: Array, core: Array) -> Array:
@@ -98,11 +120,11 @@ def _solve_core(
 ) -> Array:
     """Improve one core, given the products `(n, a)` before it and `(n, b, m)` after it."""
 
-    def predict(core: Array) -> Array:
+    def forward(core: Array) -> Array:
         return (_advance(left, rows, core)[:, :, None] * right).sum(axis=1)
 
     def adjoint(values: Array) -> Array:
-        return jax.linear_transpose(predict, core)(values.conj())[0].conj() / problem.num_points
+        return jax.linear_transpose(forward, core)(values.conj())[0].conj() / problem.num_points
 
     penalty = smoothing * jnp.arange(rows.shape[1], dtype=rows.dtype) ** 4 + problem.ridge
     # The points' own Gram matrix makes up for a spread that does not suit the basis.
@@ -110,7 +132,7 @@ def _solve_core(
     floor = jnp.sqrt(jnp.finfo(rows.dtype).eps) * jnp.trace(gram)
     inverse = jnp.linalg.inv(gram + jnp.diag(penalty + floor))
     return jax.scipy.sparse.linalg.cg(
-        lambda core: adjoint(predict(core)) + penalty[:, None] * core,
+        lambda core: adjoint(forward(core)) + penalty[:, None] * core,
         adjoint(problem.values),
         core,
         tol=float(jnp.finfo(rows.dtype).eps),
@@ -122,14 +144,12 @@ def _solve_core(
 
 
 def _loss(problem: RidgeProblem, cores: Cores) -> Array:
-    fitted, gram = jnp.ones_like(problem.values[:, :1]), jnp.ones((1, 1), problem.values.dtype)
-    for rows, core in zip(problem.rows, cores, strict=True):
-        fitted = _advance(fitted, rows, core)
+    gram = jnp.ones((1, 1), problem.values.dtype)
+    for core in cores:
         gram = einsum("ac,aib,cid->bd", gram, core.conj(), core)
-    residual = fitted - problem.values
-    return (
-        (residual.conj() * residual).sum() / problem.num_points + problem.ridge * gram.trace()
-    ).real
+    residual = predict(problem.rows, cores) - problem.values
+    squares = (residual.conj() * residual).sum().real
+    return squares / problem.num_points + problem.ridge * gram.trace().real
 
 
 class _Descent(NamedTuple):

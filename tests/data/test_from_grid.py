@@ -1,7 +1,11 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxhyper as jh
 from tests.quick import compile_quickly  # noqa: F401
@@ -71,7 +75,8 @@ def test_our_nodes_give_hyperinterpolation(basis, quadrature, degree):
     domain = [(1, 4)]
     (x,) = jh.nodes(domain, 60, quadrature=quadrature)
     x = np.asarray(x)[::-1]
-    g, _ = jh.from_grid([x], abs(x - 2), domain=domain, basis=basis)
+    with warnings.catch_warnings(action="ignore", category=jh.ConvergenceWarning):
+        g, _ = jh.from_grid([x], abs(x - 2), domain=domain, basis=basis)
     assert g.degree == (degree,)
     h, _ = jh.hyperinterpolate(
         lambda x: abs(x - 2), domain, degree, basis=basis, quadrature=quadrature, num_nodes=60
@@ -166,6 +171,30 @@ def test_unstable_choices_warn():
 def test_bad_input(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jh.from_grid(**{"grid": (X, Y), "values": TABLE} | changes)
+
+
+def test_an_axis_of_one_point_is_constant():
+    g, info = jh.from_grid(([2.0], [1, 2, 4.0]), [[1, 3, 7.0]], degree=1)
+    assert (g(2, 3), bool(info.converged)) == (pytest.approx(5), True)
+    assert np.isnan(g(2.1, 3))
+    g, _ = jh.from_grid(([0], [1, 2, 4.0]), [[1, 3, 7.0]], domain=[(-1, 1), (1, 4)])
+    assert g(0.7, 3) == pytest.approx(5)
+    with jax.enable_x64(False):
+        assert jh.from_grid(([0.1], [0]), [[7.0]])[0](0.1, 0) == 7
+
+
+def test_pandas_and_xarray_objects_are_arrays():
+    expected = jh.from_grid((X, Y), TABLE)[0].params
+    frame = pd.DataFrame(TABLE, X, Y).astype("Float64")
+    cube = xr.DataArray(TABLE, {"x": X, "y": Y})
+    for grid, values in [((frame.index, frame.columns), frame), ((cube.x, cube.y), cube)]:
+        np.testing.assert_allclose(jh.from_grid(grid, values)[0].params, expected, atol=1e-14)
+
+
+def test_unix_times_in_float32_warn():
+    t = 1.7e9 + 600.0 * np.arange(61)
+    with jax.enable_x64(False), pytest.warns(jh.ConvergenceWarning, match="Subtract an offset"):
+        jh.from_grid((t,), np.ones(61))
 
 
 def test_a_traced_grid_needs_a_degree():
