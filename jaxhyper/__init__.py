@@ -1,9 +1,12 @@
 """Turn a function of several variables into a small, fast, differentiable series."""
 
+import sys as _sys
+
 from jaxhyper import linalg
 from jaxhyper._adaptive.approximate import approximate
 from jaxhyper._approximant import Approximant, CURApproximant, DenseApproximant
 from jaxhyper._approximant.storage import load, save
+from jaxhyper._core import info as _info
 from jaxhyper._core.info import ConvergenceWarning, Status
 from jaxhyper._data.fit import fit
 from jaxhyper._data.from_coefficients import from_coefficients
@@ -12,6 +15,9 @@ from jaxhyper._data.resize import resize
 from jaxhyper._hyperinterpolation.cur.constructor import cur_hyperinterpolate
 from jaxhyper._hyperinterpolation.grids import degree_for, nodes
 from jaxhyper._hyperinterpolation.hyperinterpolate import hyperinterpolate
+
+# Pickles of release 0.1 name these modules for `Info` and `Status`.
+_sys.modules["jaxhyper._construct"] = _sys.modules["jaxhyper._construct.info"] = _info
 
 __all__ = [
     "Approximant",

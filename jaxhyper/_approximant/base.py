@@ -1,7 +1,7 @@
 """The public methods that both kinds of approximant share."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,13 +16,10 @@ from jaxhyper._approximant import (
     plotting,
     threshold,
 )
-from jaxhyper._approximant.series import Series
-
-if TYPE_CHECKING:
-    from jaxhyper._approximant.train import CURApproximant
+from jaxhyper._approximant.pytree import SeriesWrapper, wrap
 
 
-class Approximant(Series):
+class Approximant(SeriesWrapper):
     """A series on a box: a callable pytree whose leaves are its coefficients and its domain.
 
     `+`, `-` and `*` take a number, or an approximant with the same domain and bases, and `/` takes
@@ -46,6 +43,15 @@ class Approximant(Series):
     # Makes NumPy leave `array * g` to the reflected operators.
     __array_ufunc__ = None
 
+    @property
+    def breaks(self) -> tuple[Array, ...]:
+        """For each axis, the ends of its pieces, bounds included.
+
+        An axis that is not piecewise has only its bounds. Padding repeats the upper bound.
+        """
+        pieces = self._pieces or (None,) * self.ndim
+        return tuple(a.breaks if a else self.domain[..., k, :] for k, a in enumerate(pieces))
+
     def __call__(self, *x: ArrayLike, outside: str = "nan") -> Array:
         """Evaluate at points, broadcasting like a ufunc.
 
@@ -58,7 +64,7 @@ class Approximant(Series):
         Returns:
             An array of the broadcast shape of `x`, followed by the shape of one value.
         """
-        return evaluation.at_points(self, x, outside)
+        return evaluation.at_points(self._series, x, outside)
 
     def on_grid(self, *axes: ArrayLike, outside: str = "nan") -> Array:
         """Evaluate on a tensor grid, by matrix products.
@@ -70,7 +76,7 @@ class Approximant(Series):
         Returns:
             An array of shape `(len(axes[0]), len(axes[1]), ...)`, followed by that of one value.
         """
-        return evaluation.on_grid(self, axes, outside)
+        return evaluation.on_grid(self._series, axes, outside)
 
     def coefficients(self) -> Array:
         """The dense array of coefficients, with an axis for each variable, then those of a value.
@@ -79,15 +85,15 @@ class Approximant(Series):
         belongs to exp(ikt), where t is the variable mapped onto [−π, π]. An array that would pass
         the memory limit is a `ValueError`.
         """
-        return coefficients.public_array(self)
+        return coefficients.public_array(self._series)
 
     def with_params(self, params: Any) -> Self:
         """The approximant on the same domain with other coefficients, shaped like `self.params`."""
-        return coefficients.with_params(self, params)
+        return wrap(coefficients.with_params(self._series, params))
 
     def diff(self, axis: int, order: int = 1) -> Self:
-        """The partial derivative of the given order along `axis`. Its shapes are unchanged."""
-        return calculus.diff(self, axis, order)
+        """The partial derivative of the given order along `axis`. It is taken piece by piece."""
+        return wrap(calculus.diff(self._series, axis, order))
 
     def antiderivative(self, axis: int) -> Self:
         """The integral along `axis` from its lower bound, as an approximant.
@@ -95,7 +101,7 @@ class Approximant(Series):
         On a Fourier axis that is periodic only if the mean along the axis is zero. Otherwise it
         is a `ValueError`, or NaN under a transformation.
         """
-        return calculus.antiderivative(self, axis)
+        return wrap(calculus.antiderivative(self._series, axis))
 
     def integrate(self, axis: int | Sequence[int] | None = None) -> Any:
         """Integrate over one axis, several, or by default all.
@@ -103,7 +109,7 @@ class Approximant(Series):
         Returns:
             An approximant in the other variables, or the value if none is left.
         """
-        return calculus.integrate(self, axis)
+        return wrap(calculus.integrate(self._series, axis))
 
     def at(self, axis: int, value: ArrayLike, *, outside: str = "nan") -> Any:
         """Fix the variable `axis` at the number `value`. `outside` is as in a call.
@@ -111,17 +117,17 @@ class Approximant(Series):
         Returns:
             An approximant in the other variables, or the value if none is left.
         """
-        return calculus.at(self, axis, value, outside)
+        return wrap(calculus.at(self._series, axis, value, outside))
 
     def inner(self, other: "Approximant") -> Array:
         """∫ self · conj(other) over the domain, with no weight, summed over a value's entries."""
         if not isinstance(other, Approximant):
             raise TypeError(f"`other` must be an approximant; got {type(other).__name__}.")
-        return arithmetic.inner(self, other)
+        return arithmetic.inner(self._series, other._series)
 
     def norm(self) -> Array:
         """The L² norm over the domain, with no weight. At zero its derivatives are zero."""
-        return arithmetic.norm(self)
+        return arithmetic.norm(self._series)
 
     def minimize(self) -> tuple[Array, Array]:
         """Find the least value on the domain, edges and corners included.
@@ -135,11 +141,11 @@ class Approximant(Series):
             where the minimum is unique. The entries of an array of values are minimised each on
             its own, and their shape leads both results.
         """
-        return extrema.optimize(self, 1)
+        return extrema.optimize(self._series, 1)
 
     def maximize(self) -> tuple[Array, Array]:
         """Find the greatest value on the domain, as `minimize` finds the least."""
-        return extrema.optimize(self, -1)
+        return extrema.optimize(self._series, -1)
 
     def compress(
         self,
@@ -149,8 +155,8 @@ class Approximant(Series):
         method: str = "svd",
         key: Array | None = None,
         power_steps: int = 0,
-    ) -> "CURApproximant":
-        """Lower the rank. With neither `rtol` nor `rank`, drop only rounding error.
+    ) -> "Approximant":
+        """A `CURApproximant` of lower rank. With no `rtol` or `rank`, drop only rounding error.
 
         Under a transformation only `rank` makes the arrays smaller. Terms that `rtol` drops
         become zero, but keep their derivatives while there is room for them. Where `rank` cuts,
@@ -166,7 +172,7 @@ class Approximant(Series):
             key: a `jax.random` key for the last two. The default is a fixed one.
             power_steps: for the last two; they help where singular values fall slowly.
         """
-        return compression.compress(self, rtol, rank, method, key, power_steps)
+        return wrap(compression.compress(self._series, rtol, rank, method, key, power_steps))
 
     def threshold(self, level: ArrayLike, *, mode: str = "soft") -> "Approximant":
         """Remove the orthonormal coefficients whose modulus is at most `level`, to denoise.
@@ -180,7 +186,7 @@ class Approximant(Series):
             A dense approximant. A low-rank one with over 2²⁵ coefficients stays of low rank, if
             it is not traced.
         """
-        return threshold.threshold(self, level, mode)
+        return wrap(threshold.threshold(self._series, level, mode))
 
     def plot(
         self,
@@ -206,13 +212,13 @@ class Approximant(Series):
             resolution: the number of points along an axis.
             **style: passed to matplotlib's `plot` or `contourf`.
         """
-        return plotting.plot(self, kind, f, args, ax, resolution, style)
+        return plotting.plot(self._series, kind, f, args, ax, resolution, style)
 
     def _sum(self, other: Any, signs: tuple[int, int]) -> "Approximant":
         if isinstance(other, Approximant):
-            return arithmetic.add(self, other, signs)
+            return wrap(arithmetic.add(self._series, other._series, signs))
         if arithmetic.is_constant(other):
-            return arithmetic.shift(self, other, signs)
+            return wrap(arithmetic.shift(self._series, other, signs))
         return NotImplemented
 
     def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
@@ -226,8 +232,12 @@ class Approximant(Series):
 
     def __mul__(self, other: "Approximant | ArrayLike") -> "Approximant":
         if isinstance(other, Approximant):
-            return arithmetic.multiply(self, other)
-        return arithmetic.scale(self, other) if arithmetic.is_constant(other) else NotImplemented
+            return wrap(arithmetic.multiply(self._series, other._series))
+        return (
+            wrap(arithmetic.scale(self._series, other))
+            if arithmetic.is_constant(other)
+            else NotImplemented
+        )
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -235,10 +245,10 @@ class Approximant(Series):
     def __truediv__(self, other: ArrayLike) -> "Approximant":
         if not arithmetic.is_constant(other):
             return NotImplemented
-        return arithmetic.scale(self, other, divide=True)
+        return wrap(arithmetic.scale(self._series, other, divide=True))
 
     def __neg__(self) -> "Approximant":
-        return arithmetic.scale(self, -1)
+        return wrap(arithmetic.scale(self._series, -1))
 
     def __pos__(self) -> Self:
         return self

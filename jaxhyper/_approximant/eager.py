@@ -1,60 +1,77 @@
 """How an operation runs on concrete arrays: pad to a common shape, call one kernel, trim."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from jaxhyper._approximant.extent import cuts, in_use
+from jaxhyper._basis.axis import Axis
 from jaxhyper._core.arrays import is_traced
-
-if TYPE_CHECKING:
-    from jaxhyper._approximant.base import Approximant
+from jaxhyper._series import Series
+from jaxhyper._series.extent import cuts, in_use
 
 P = ParamSpec("P")
 T = TypeVar("T")
-G = TypeVar("G", bound="Approximant")
 
 
 def operation(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` at once if no argument is traced, even in the body of a jitted function."""
+    """Run `function` at once if no argument is traced, even in the body of a jitted function.
+
+    Types and shapes mix by NumPy's rules, however strict the caller's settings are.
+    """
 
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
-        if any(np.ndim(getattr(each, "domain", 0)) > 2 for each in args):
+        operands = [each for each in args if isinstance(each, Series)]
+        if any(np.ndim(each.domain) > 2 for each in operands):
             raise ValueError("This is a batch of approximants; map over it with `jax.vmap`.")
-        if is_traced((args, kwargs)):
-            return function(*args, **kwargs)
-        with jax.core.eval_context():
-            return function(*args, **kwargs)
+        with (
+            contextlib.nullcontext() if is_traced((args, kwargs)) else jax.core.eval_context(),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            result = function(*args, **kwargs)
+        return _unshared(result, operands) if isinstance(result, Series) else result
 
     return run
 
 
-def unpadded(g: G) -> G:
+def _unshared(result: Any, operands: Sequence[Series]) -> Any:
+    """The result with arrays of its own, so that donating it or an operand spares the other."""
+    shared = {id(leaf) for leaf in jax.tree.leaves(operands) if not is_traced(leaf)}
+
+    def own(leaf: Any) -> Any:
+        return jax.device_put(leaf, may_alias=False) if id(leaf) in shared else leaf
+
+    with jax.core.eval_context():
+        return jax.tree.map(own, result)
+
+
+def unpadded(g: Series) -> Series:
     """A large concrete train without the zeros that `jit` may have returned it with."""
-    return part_in_use(g) if g._ranks and cuts([core.shape for core in g.params]) else g
+    return part_in_use(g) if g.ranks and cuts([core.shape for core in g.params]) else g
 
 
-def part_in_use(g: G) -> G:
-    """A concrete train without trailing zeros. Anything else is left as it is."""
-    if not g._ranks:
+def part_in_use(g: Series) -> Series:
+    """A concrete train without trailing zeros and padded pieces. Anything else is left as it is."""
+    if not g.ranks:
         return g
     sizes, ranks = in_use([np.asarray(core) for core in g.params])
-    degrees = [basis.degree(max(int(n), 1)) for basis, n in zip(g._bases, sizes, strict=True)]
-    return g._resized(degrees, [int(rank) for rank in ranks])
+    axes = [a.with_size(int(max(n, a.least_size))) for a, n in zip(g.axes, sizes, strict=True)]
+    return g.fitted(axes, [int(rank) for rank in ranks])
 
 
-def padded(g: G) -> G:
+def padded(g: Series) -> Series:
     """g in bucket sizes if it is concrete, so that nearby shapes share a compiled program."""
     if is_traced(g):
         return g
     with jax.core.eval_context():
-        return unpadded(g)._bucketed()
+        return unpadded(g).bucketed()
 
 
-def trimmed(result: G, source: "Approximant", degrees: Sequence[int], ranks: Sequence[int]) -> G:
-    """A kernel's result cut to size, with the domain of `source`, which may still be concrete."""
-    return result._resized(degrees, ranks)._replace(domain=source.domain)
+def trimmed(result: Series, source: Series, axes: Sequence[Axis], ranks: Sequence[int]) -> Series:
+    """A kernel's result cut to size. The breaks of `axes` and the domain may still be concrete."""
+    return result.fitted(axes, ranks).with_domain(source.domain)

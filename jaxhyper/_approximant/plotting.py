@@ -1,18 +1,17 @@
 """Pictures of an approximant, drawn with matplotlib."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxhyper._approximant.compression import compress, profiles
 from jaxhyper._approximant.eager import operation
+from jaxhyper._approximant.evaluation import on_grid
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_choice, check_integer
-
-if TYPE_CHECKING:
-    from jaxhyper._approximant.base import Approximant
+from jaxhyper._series import Series
 
 KINDS = ("values", "error", "coefficients", "singular_values")
 # Points along an axis of a line, and of a contour plot: about one for each pixel or two.
@@ -24,7 +23,7 @@ MAX_LEGEND = 8
 
 @operation
 def plot(
-    g: "Approximant", kind: Any, f: Any, args: Any, ax: Any, resolution: Any, style: dict[str, Any]
+    g: Series, kind: Any, f: Any, args: Any, ax: Any, resolution: Any, style: dict[str, Any]
 ) -> Any:
     """Draw one kind of picture, and return its axes."""
     kind = check_choice("kind", kind or ("values" if f is None else "error"), KINDS)
@@ -71,23 +70,23 @@ def _reference(f: Callable[..., Any], args: Any, axes: Sequence[np.ndarray]) -> 
 
 
 def _draw_values(
-    ax: Any, g: "Approximant", f: Any, args: Any, resolution: int, style: dict[str, Any]
+    ax: Any, g: Series, f: Any, args: Any, resolution: int, style: dict[str, Any]
 ) -> None:
     domain, names = np.asarray(g.domain), _names(g.ndim)
     axes = [np.linspace(lower, upper, resolution) for lower, upper in domain[:2]]
     axes += [bounds.mean(keepdims=True) for bounds in domain[2:]]
-    values, label = np.asarray(g.on_grid(*axes)), "g"
+    values, label = np.asarray(on_grid(g, axes, "nan")), "g"
     if f is not None:
         exact = _reference(f, args, axes)
         if exact.shape != values.shape:
             raise ValueError(
-                f"`f` must give values of shape {g._value_shape}; got {exact.shape[g.ndim :]}."
+                f"`f` must give values of shape {g.value_shape}; got {exact.shape[g.ndim :]}."
             )
         values, label = np.abs(exact - values), "|f − g|"
     ax.set_xlabel(names[0])
 
     if g.ndim == 1:
-        for index in np.ndindex(g._value_shape):
+        for index in np.ndindex(g.value_shape):
             line, name = values[:, *index], label + (str(list(index)) if index else "")
             parts = {"Re ": line.real, "Im ": line.imag} if line.dtype.kind == "c" else {"": line}
             for prefix, part in parts.items():
@@ -107,10 +106,10 @@ def _draw_values(
         ax.set_title(f"z = {axes[2][0]:g}" if g.ndim == 3 else "other variables at their midpoints")
 
 
-def _draw_decay(ax: Any, g: "Approximant", kind: str, style: dict[str, Any]) -> None:
+def _draw_decay(ax: Any, g: Series, kind: str, style: dict[str, Any]) -> None:
     names = _names(g.ndim)
     if kind == "coefficients":
-        curves, first = profiles(compress(g) if g._is_train else g)[0], 0
+        curves, first = profiles(compress(g) if g.is_train else g)[0], 0
         ax.set(xlabel="degree", ylabel="norm of the orthonormal coefficients")
     else:
         curves, first = profiles(compress(g))[1], 1

@@ -107,6 +107,14 @@ class Basis(abc.ABC):
         """The inverse of `to_fast`."""
         return coefficients
 
+    def chebyshev_degree(self, degree: int) -> int:
+        """The degree of the Chebyshev series that equals a series of `degree`, to rounding."""
+        return degree
+
+    def to_chebyshev(self, coefficients: Array) -> Array:
+        """The same function as a Chebyshev series."""
+        return self.to_fast(coefficients)
+
     def to_public(self, coefficients: Array) -> Array:
         """The coefficients in the convention of `Approximant.coefficients`."""
         return coefficients

@@ -49,3 +49,10 @@ class Chebyshev(Polynomial):
     def to_euclidean(self, coefficients: Array) -> Array:
         legendre_norms = np.sqrt(2 / (2 * np.arange(len(coefficients)) + 1))
         return scale_rows(legendre_norms, chebyshev_to_legendre(coefficients))
+
+
+def times_t(coefficients: Array) -> Array:
+    """The Chebyshev series times t, in the same shape. Its last coefficient must be zero."""
+    zero = jnp.zeros_like(coefficients[:1])
+    raised = jnp.concatenate([zero, 2 * coefficients[:1], coefficients[1:]])[: len(coefficients)]
+    return (raised + jnp.concatenate([coefficients[1:], zero])) / 2

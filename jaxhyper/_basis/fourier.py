@@ -1,5 +1,6 @@
 """Fourier series, held as cosines and sines so that a real series stays real."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -7,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._basis.base import Basis, Count
-from jaxhyper._core.arrays import fit_shape, on_real_parts, scale_rows
+from jaxhyper._basis.chebyshev import Chebyshev
+from jaxhyper._core.arrays import einsum, fit_shape, on_real_parts, real_dtype, scale_rows
 
 
 class Fourier(Basis):
@@ -27,7 +29,7 @@ class Fourier(Basis):
         return size // 2
 
     def vandermonde(self, t: Array, size: int) -> Array:
-        angles = jnp.tensordot(jnp.asarray(_wavenumbers(size), t.dtype), t, axes=0)
+        angles = _wavenumbers(size).astype(t.dtype).reshape(-1, *(1,) * t.ndim) * t[None]
         values = join_waves(jnp.ones_like(t)[None], jnp.cos(angles), jnp.sin(angles))
         return jnp.moveaxis(values, 0, -1)
 
@@ -76,6 +78,20 @@ class Fourier(Basis):
             return join_waves(spectrum[:1].real, spectrum[1:].real, -spectrum[1:].imag)
 
         return on_real_parts(analyze, values)
+
+    def chebyshev_degree(self, degree: int) -> int:
+        # The coefficients of cos zt are Bessel functions Jₖ(z), which are below 1e-17 from here on.
+        z = math.pi * degree
+        return math.ceil(z + 12 * z ** (1 / 3) + 4) if degree else 0
+
+    def to_chebyshev(self, coefficients: Array) -> Array:
+        basis, degree = Chebyshev(), self.chebyshev_degree(self.degree(len(coefficients)))
+        count = basis.circle_size(degree)
+        t = jnp.asarray(
+            basis.circle_points(count)[: count // 2 + 1], real_dtype(coefficients.dtype)
+        )
+        rows = self.vandermonde(t, len(coefficients)).astype(coefficients.dtype)
+        return basis.interpolate(einsum("pi,i...->p...", rows, coefficients), degree)
 
     def to_public(self, coefficients: Array) -> Array:
         mean, cosines, sines = _split(coefficients)

@@ -13,7 +13,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._approximant import Approximant, CURApproximant, DenseApproximant
-from jaxhyper._approximant.points import place, spoil
 from jaxhyper._basis import Basis, check_bases
 from jaxhyper._core.arrays import bucket, fit_shape, is_traced, real_dtype, scale_rows
 from jaxhyper._core.checks import (
@@ -36,6 +35,7 @@ from jaxhyper._data.data import (
     report,
 )
 from jaxhyper._data.structure import is_structured_scatter
+from jaxhyper._series.points import place, spoil
 
 # Copies of the largest arrays that exist at once, in either solver.
 WORK_COPIES = 3

@@ -11,7 +11,6 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxhyper._approximant.points import place, spoil
 from jaxhyper._basis import Basis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
@@ -19,6 +18,7 @@ from jaxhyper._core.arrays import bucket, einsum, fit_shape, is_traced, real_dty
 from jaxhyper._core.checks import check_memory
 from jaxhyper._data.data import namespace
 from jaxhyper._data.stability import axis_probes
+from jaxhyper._series.points import place, spoil
 
 # The default degree lets noise in the data grow by at most this factor anywhere on an axis. On n
 # equispaced points that is a polynomial of degree about 3√n.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
-from jaxhyper._approximant import pointwise
+from jaxhyper._series import pointwise
 from tests.compiles import compiled_programs
 from tests.series import numpy_values, random_points, random_series
 

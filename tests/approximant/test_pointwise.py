@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhyper._approximant.pointwise import TABLE_POINTS
+from jaxhyper._series.pointwise import TABLE_POINTS
 from tests.series import numpy_values, random_points, random_series
 
 MIXED = ("chebyshev", "fourier", "legendre")

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant.cores import Cores, join, length, tails, unfold
 from jaxhyper._core.arrays import matmul, scale_rows
+from jaxhyper._series.cores import Cores, join, length, tails, unfold
 from jaxhyper.linalg._sketch import OVERSAMPLING, sketched_svd
 from jaxhyper.linalg._subspace import SVD, adjoint, follow, frozen_svd, magnitude, project_out
 
@@ -22,7 +22,7 @@ SKETCH_NOISE = 4
 MAX_COMPLETE_ROWS = 2048
 
 
-class Plan(NamedTuple):
+class TruncationMethod(NamedTuple):
     """What fixes the compiled program."""
 
     method: str
@@ -31,7 +31,7 @@ class Plan(NamedTuple):
     traced: bool  #: whether the terms that are dropped must carry derivatives
 
 
-class Goal(NamedTuple):
+class TruncationGoal(NamedTuple):
     """Where to cut."""
 
     rtol: ArrayLike
@@ -52,7 +52,9 @@ def _fade(array: Array, kept: Array) -> Array:
     return array - scale_rows(~kept, jax.lax.stop_gradient(array))
 
 
-def _leading(matrix: Array, room: int, noise: Array, goal: Goal, plan: Plan) -> tuple[SVD, Array]:
+def _leading(
+    matrix: Array, room: int, noise: Array, goal: TruncationGoal, plan: TruncationMethod
+) -> tuple[SVD, Array]:
     """Singular triplets, and the error from keeping none, one, … up to all of them."""
     if plan.method == "svd":
         svd = frozen_svd(matrix)
@@ -80,7 +82,7 @@ def _with_spares(basis: Array, kept: Array, factor: Array) -> Array:
 
 
 def _split(
-    factor: Array, tail: Array | None, live: Array, goal: Goal, plan: Plan
+    factor: Array, tail: Array | None, live: Array, goal: TruncationGoal, plan: TruncationMethod
 ) -> tuple[Array, Array, Array]:
     """An orthonormal basis for `factor @ tail`, which columns to keep, and whether that suffices.
 
@@ -112,7 +114,9 @@ def _split(
     return basis, kept, enough[room]
 
 
-def truncate(source: Array | Cores, sizes: Sequence[int], goal: Goal, plan: Plan) -> Truncated:
+def truncate(
+    source: Array | Cores, sizes: Sequence[int], goal: TruncationGoal, plan: TruncationMethod
+) -> Truncated:
     """Cut each bond in turn, from the first, so that all cores but the last are orthonormal.
 
     Args:

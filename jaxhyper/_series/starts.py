@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._approximant.cores import Cores, join
 from jaxhyper._basis import Basis
 from jaxhyper._core.arrays import along_axis, einsum
 from jaxhyper._core.checks import check_memory
+from jaxhyper._series.cores import Cores, join
 from jaxhyper.linalg._subspace import magnitude
 
 # A grid of twice the degree has four points on the shortest wave, and one of four times has eight.

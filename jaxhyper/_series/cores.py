@@ -111,13 +111,3 @@ def inner(left: Cores, right: Cores) -> Array:
         gram = einsum("bic,bid->cd", join(gram.T, a), b.conj())
     total = (join(gram.T, left[-1]) * right[-1].conj()).sum()
     return total * jnp.minimum(left_scale, right_scale) * jnp.maximum(left_scale, right_scale)
-
-
-def norm(cores: Cores) -> Array:
-    """The Euclidean norm. Where it is zero, so are its derivatives."""
-    # An inner product would lose half the digits of a small difference, so it gives only the
-    # derivatives.
-    value = length(tails(cores)[0])
-    unit = (*cores[:-1], cores[-1] / jnp.where(value == 0, 1, value))
-    square = inner(unit, unit).real
-    return value * jnp.sqrt(1 + (square - jax.lax.stop_gradient(square)))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhyper._approximant.cores import Cores, join
 from jaxhyper._basis import Basis
 from jaxhyper._core.arrays import einsum, matmul
 from jaxhyper._core.rules import batched_alike, shielded
+from jaxhyper._series.cores import Cores, join
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200
@@ -63,7 +63,7 @@ def expand(cores: Cores, bases: Sequence[Basis], angles: Array) -> Local:
     return Local(angles, before[ndim, 0], before[:ndim, 0], lower + jnp.tril(lower, -1).T)
 
 
-class _State(NamedTuple):
+class _TrustRegion(NamedTuple):
     best: Local
     step: Array
     radius: Array
@@ -88,7 +88,7 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
     """Take Newton steps in a trust region, for a train whose values are of about unit size."""
     eps = jnp.finfo(angles.dtype).eps
 
-    def advance(state: _State) -> _State:
+    def advance(state: _TrustRegion) -> _TrustRegion:
         trial = expand(cores, bases, state.best.angles + state.step)
         # A step whose gain is lost in rounding still sharpens the point.
         is_better = ~(trial.value > state.best.value + NOISE_EPS * eps)
@@ -96,14 +96,14 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
         reach = jnp.linalg.norm(state.step)
         radius = jnp.where(is_better, jnp.clip(2 * reach, state.radius, 1), reach / 4)
         step, gain = _propose(best, radius)
-        return _State(best, step, radius, jnp.stack([state.gain[1], gain]), state.number + 1)
+        return _TrustRegion(best, step, radius, jnp.stack([state.gain[1], gain]), state.number + 1)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _TrustRegion) -> Array:
         return (state.gain[0] > eps) & (state.number < MAX_STEPS)
 
     zero, infinity = jnp.zeros_like(angles), jnp.array(jnp.inf, angles.dtype)
     nowhere = Local(angles, infinity, zero, jnp.diag(zero))
-    start = _State(
+    start = _TrustRegion(
         nowhere, zero, jnp.array(radius, zero.dtype), jnp.full(2, infinity), jnp.array(0)
     )
     return jax.lax.while_loop(unfinished, advance, start).best

@@ -1,0 +1,124 @@
+"""Axes that carry their breaks, and the one with a Chebyshev series on each piece.
+
+A break belongs to the piece on its right, and the upper bound to the last piece in use. Local
+coordinates come from a piece's own ends, so a narrow piece near zero keeps all its digits.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._basis.axis import STATIC, Axis
+from jaxhyper._basis.base import Basis
+from jaxhyper._basis.chebyshev import Chebyshev
+from jaxhyper._core.arrays import along_axis, bucket, is_traced, scale_rows
+from jaxhyper._core.compact import take
+
+PIECEWISE = "piecewise"
+# Up to this many pieces, comparing a point with every break beats a binary search.
+FEW_PIECES = 16
+# Pieces, and the terms on each, are padded to at least this many. Their product is the size.
+SMALLEST_BLOCK = 4
+
+
+def ratio(length: Array, width: Array) -> Array:
+    """`length / width`, and 0 where the width is 0. Its derivative never squares a tiny width."""
+    is_empty = width == 0
+    width = jnp.where(is_empty, 1, width)
+    unit = 1 / jax.lax.stop_gradient(width)
+    return jnp.where(is_empty, 0, (length * unit) / (width * unit))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PiecewiseAxis(Axis):
+    """Polynomials of one degree between breaks."""
+
+    breaks: Array
+    degree: int = dataclasses.field(metadata=STATIC)
+
+    is_piecewise: ClassVar[bool] = True
+    basis: ClassVar[Basis] = Chebyshev()
+
+    @property
+    def name(self) -> str:
+        return PIECEWISE
+
+    @property
+    def num_pieces(self) -> int:
+        return self.breaks.shape[-1] - 1
+
+    @property
+    def is_padding(self) -> Any:
+        """Whether each piece lies at the upper bound. It is a NumPy array unless it is traced."""
+        breaks = self.breaks if is_traced(self.breaks) else np.asarray(self.breaks)
+        return breaks[:-1] >= breaks[-1]
+
+    def find_piece(self, x: Array) -> Array:
+        """The piece of each point. Past a bound that is the nearest piece in use."""
+        dtype = np.promote_types(x.dtype, self.breaks.dtype)
+        x, breaks = (jax.lax.stop_gradient(jnp.asarray(a, dtype)) for a in (x, self.breaks))
+        method = "compare_all" if self.num_pieces <= FEW_PIECES else "scan_unrolled"
+        passed = jnp.searchsorted(breaks[1:], jnp.maximum(x, breaks[0]), "right", method=method)
+        last = (breaks[1:] < breaks[-1]).sum(dtype=jnp.int32)
+        return jnp.minimum(passed.astype(jnp.int32), last)
+
+    def ends(self, piece: Array) -> tuple[Array, Array]:
+        """The lower and the upper end of some pieces."""
+        return take(self.breaks[:-1], piece), take(self.breaks[1:], piece)
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        piece, dtype = self.find_piece(x), np.promote_types(x.dtype, self.breaks.dtype)
+        x, lower, upper = (each.astype(dtype) for each in (x, *self.ends(piece)))
+        return piece, ratio((x - lower) - (upper - x), upper - lower)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChebyshevPieces(PiecewiseAxis):
+    """Function p · (degree + 1) + k is Tₖ on piece p, and zero elsewhere."""
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return self.num_pieces, self.degree + 1
+
+    def functions(self, position: Array, size: int) -> tuple[Array, Array]:
+        piece, t = self.locate(position)
+        return piece * (self.degree + 1), self.basis.vandermonde(t, self.degree + 1)
+
+    def differentiate(self, coefficients: Array, order: int = 1) -> Array:
+        stretches = self.stretches()
+        slopes = ratio(jnp.ones_like(stretches), stretches)
+
+        def step(_: Array, each: Array) -> Array:
+            return scale_rows(slopes, self.map_pieces(self.basis.differentiate, each))
+
+        return jax.lax.fori_loop(0, order, step, coefficients)
+
+    def antidifferentiate(self, coefficients: Array) -> Array:
+        local = along_axis(self.basis.antidifferentiate, self.to_local(coefficients), 1)
+        local = scale_rows(self.half_widths, local)
+        before = jnp.cumsum(local[:-1].sum(axis=1), axis=0)
+        local = scale_rows(~self.is_padding, local.at[1:, 0].add(before))
+        return jax.lax.collapse(local, 0, 2)
+
+    def with_size(self, size: int) -> Self:
+        count = -(-size // (self.degree + 1))
+        if count == self.num_pieces:
+            return self
+        kept = np.minimum(np.arange(count + 1), self.num_pieces)
+        if is_traced(self.breaks):
+            return dataclasses.replace(self, breaks=self.breaks[kept])
+        with jax.core.eval_context():
+            return dataclasses.replace(self, breaks=jax.device_put(np.asarray(self.breaks)[kept]))
+
+    @property
+    def least_size(self) -> Any:
+        return (1 + (~self.is_padding[1:]).sum()) * (self.degree + 1)
+
+    def bucketed(self) -> Self:
+        pieces, terms = (bucket(n, SMALLEST_BLOCK) for n in self.blocks)
+        return self.with_degree(terms - 1).with_size(pieces * terms)

@@ -1,0 +1,110 @@
+"""Bring series on different axes to the same breaks."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._basis.axis import Axis
+from jaxhyper._basis.chebyshev import times_t
+from jaxhyper._basis.pieces import ChebyshevPieces, ratio
+from jaxhyper._core.arrays import einsum, fit_shape, is_traced, real_dtype, scale_rows
+
+# Entries of the change-of-interval matrices that exist at once.
+MATRIX_ENTRIES = 2**22
+
+
+class Refinement(NamedTuple):
+    """New pieces for an axis, each of which lies within an old one."""
+
+    axis: ChebyshevPieces
+    #: The old piece of each new one. With None it is the piece that holds the lower end.
+    parents: Array | None = None
+
+    def bucketed(self) -> "Refinement":
+        """The same with padding, if that is concrete."""
+        return self if is_traced(self) else Refinement(self.axis.bucketed())
+
+
+def _same(a: Array, b: Array) -> bool:
+    return a is b or (not is_traced((a, b)) and np.array_equal(a, b))
+
+
+def common_breaks(a: Axis, b: Axis) -> tuple[Refinement | None, Refinement | None]:
+    """What brings two axes on one interval to the same kind and breaks. None is no change."""
+    if not (a.is_piecewise or b.is_piecewise):
+        return None, None
+    if a.is_piecewise and b.is_piecewise and _same(a.breaks, b.breaks):
+        if type(a) is type(b) and a.with_degree(b.degree).size == b.size:
+            return None, None
+        own = jnp.arange(a.num_pieces) if is_traced(a.breaks) else None
+        breaks, parents = a.breaks, (own, own)
+    elif is_traced((a.breaks, b.breaks)):
+        breaks, parents = _merge(a.breaks, b.breaks)
+    else:
+        first, second = np.asarray(a.breaks), np.asarray(b.breaks)
+        inner = second[(second > max(first[0], second[0])) & (second < min(first[-1], second[-1]))]
+        breaks, parents = jax.device_put(np.union1d(first, inner)), (None, None)
+    left, right = (
+        Refinement(ChebyshevPieces(breaks, axis.chebyshev_degree), each)
+        for axis, each in zip((a, b), parents, strict=True)
+    )
+    return left, right
+
+
+def _merge(first: Array, second: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Both sets of breaks in order, and the parents of the pieces between them.
+
+    A break that both have stays twice, since the two may move apart under a derivative.
+    """
+    # The bounds of the two may differ by rounding.
+    theirs = jnp.where(second[1:-1] >= jnp.minimum(first[-1], second[-1]), first[-1], second[1:-1])
+    inner = jnp.concatenate([first[1:-1], jnp.where(theirs < first[0], first[0], theirs)])
+    order = jnp.argsort(jax.lax.stop_gradient(inner), stable=True)
+    passed = jnp.pad(jnp.cumsum(order < len(first) - 2), (1, 0))
+    breaks = jnp.concatenate([first[:1], inner[order], first[-1:]])
+    return breaks, (passed, jnp.arange(len(passed)) - passed)
+
+
+def refine(axis: Axis, refinement: Refinement, coefficients: Array) -> Array:
+    """The coefficients of the same function on `refinement.axis`."""
+    new, parents = refinement
+    lower, upper = new.breaks[:-1], new.breaks[1:]
+    parents = axis.locate(lower)[0] if parents is None else parents
+    parents = jnp.minimum(parents, axis.num_pieces - 1)
+    start, stop = axis.breaks[parents], axis.breaks[parents + 1]
+    real = real_dtype(coefficients.dtype)
+    centres = ratio((lower - start) - (stop - upper), stop - start).astype(real)
+    scales = ratio(upper - lower, stop - start).astype(real)
+    series = axis.to_chebyshev(coefficients)
+    terms = series.shape[1]
+
+    @jax.checkpoint
+    def on_piece(piece: tuple[Array, Array, Array]) -> Array:
+        parent, centre, scale = piece
+        matrix = _change_of_interval(centre, scale, terms)
+        matrix = fit_shape(matrix.T, [new.degree + 1]).astype(series.dtype)
+        return einsum("jk,k...->j...", matrix, series[parent])
+
+    batch_size = min(max(MATRIX_ENTRIES // terms**2, 1), new.num_pieces)
+    local = jax.lax.map(on_piece, (parents, centres, scales), batch_size=batch_size)
+    return jax.lax.collapse(scale_rows(~new.is_padding, local), 0, 2)
+
+
+def _change_of_interval(centre: Array, scale: Array, terms: int) -> Array:
+    """Row k is the Chebyshev series of Tₖ(centre + scale · t).
+
+    Unlike sampling, the recurrence keeps the digits of the slope on a very narrow piece.
+    """
+
+    def times_x(series: Array) -> Array:
+        return centre * series + scale * times_t(series)
+
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        previous, current = pair
+        return (current, 2 * times_x(current) - previous), current
+
+    one = jnp.zeros_like(centre, shape=terms).at[0].set(1)
+    return jax.lax.scan(step, (times_x(one), one), length=terms)[1]

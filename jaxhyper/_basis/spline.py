@@ -1,0 +1,131 @@
+"""An axis of B-splines, which needs about one coefficient for each piece, whatever the degree."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._basis.axis import Axis
+from jaxhyper._basis.chebyshev import times_t
+from jaxhyper._basis.pieces import ChebyshevPieces, PiecewiseAxis, ratio
+from jaxhyper._core.arrays import along_axis, einsum, fit_shape, scale_rows
+from jaxhyper._core.compact import take
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BSplines(PiecewiseAxis):
+    """The B-splines whose knots are the breaks, with each bound taken `degree + 1` times.
+
+    Functions p … p + degree meet piece p. No piece has zero width, so there is no padding.
+    """
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        return (self.num_pieces + self.degree,)
+
+    @property
+    def knots(self) -> Array:
+        """The breaks, with the bounds repeated."""
+        return jnp.pad(self.breaks, self.degree, mode="edge")
+
+    def _raise_degree(self, piece: Array, times: Callable[..., Array], one: Array) -> Array:
+        """De Boor's recurrence on some pieces. `times(knot, value)` is (x − knot) · value."""
+        near = [take(self.knots[j:], piece) for j in range(2 * self.degree + 2)]
+        values = [one]
+        for degree in range(1, self.degree + 1):
+            raised = [jnp.zeros_like(one)]
+            for j, value in enumerate(values):
+                lower, upper = near[self.degree + 1 + j - degree], near[self.degree + 1 + j]
+                raised[j] -= ratio(times(upper, value), upper - lower)
+                raised.append(ratio(times(lower, value), upper - lower))
+            values = raised
+        return jnp.stack(values, axis=-1)
+
+    def functions(self, position: Array, size: int) -> tuple[Array, Array]:
+        dtype = np.promote_types(position.dtype, self.breaks.dtype)
+        x, piece = position.astype(dtype), self.find_piece(position)
+        axis = dataclasses.replace(self, breaks=self.breaks.astype(dtype))
+        return piece, axis._raise_degree(piece, lambda knot, v: (x - knot) * v, jnp.ones_like(x))
+
+    def _local_matrices(self) -> Array:
+        """Entry (p, k, j) is the coefficient of Tₖ in B-spline p + j on piece p."""
+        terms, dtype = self.degree + 1, self.breaks.dtype
+        lower, half = self.breaks[None, :-1], self.half_widths[None]
+
+        def times(knot: Array, series: Array) -> Array:
+            return ((lower - knot) + half) * series + half * times_t(series)
+
+        one = jnp.zeros((terms, self.num_pieces), dtype).at[0].set(1)
+        return self._raise_degree(jnp.arange(self.num_pieces)[None], times, one).swapaxes(0, 1)
+
+    def to_local(self, coefficients: Array) -> Array:
+        windows = [coefficients[j : j + self.num_pieces] for j in range(self.degree + 1)]
+        matrices = self._local_matrices().astype(coefficients.dtype)
+        return einsum("pkj,pj...->pk...", matrices, jnp.stack(windows, axis=1))
+
+    @property
+    def expanded(self) -> Axis:
+        return ChebyshevPieces(self.breaks, self.degree)
+
+    def differentiated(self, order: int) -> "BSplines":
+        return BSplines(self.breaks, max(self.degree - order, 0))
+
+    def differentiate(self, coefficients: Array, order: int = 1) -> Array:
+        if order > self.degree:
+            return 0 * coefficients[: self.num_pieces]
+        for done in range(1, order + 1):
+            areas = self.differentiated(done).integrals()
+            slopes = ratio(jnp.ones_like(areas), areas)
+            coefficients = scale_rows(slopes, jnp.diff(coefficients, axis=0))
+        return coefficients
+
+    def antidifferentiate(self, coefficients: Array) -> Array:
+        sums = jnp.cumsum(scale_rows(self.integrals(), coefficients), axis=0)
+        return jnp.concatenate([jnp.zeros_like(sums[:1]), sums])
+
+    def integrals(self) -> Array:
+        return (self.knots[self.degree + 1 :] - self.knots[: self.size]) / (self.degree + 1)
+
+    def ones(self) -> np.ndarray:
+        return np.ones(self.size)
+
+    def norms(self) -> np.ndarray:
+        # B-spline coefficients are about as large as the values, on any knots.
+        return np.ones(self.size)
+
+    def to_euclidean(self, coefficients: Array) -> Array:
+        """Multiply by the Cholesky factor of the Gram matrix, which is banded."""
+        local = along_axis(self.basis.to_euclidean, self._local_matrices(), 1)
+        grams = scale_rows(self.half_widths, einsum("pki,pkj->pij", local, local))
+
+        def eliminate(rest: Array, gram: Array) -> tuple[Array, Array]:
+            block = rest + gram
+            row = block[0] / jnp.sqrt(block[0, 0])
+            return jnp.pad((block - jnp.outer(row, row))[1:, 1:], (0, 1)), row
+
+        grams = jnp.pad(grams, ((0, self.degree), (0, 0), (0, 0)))
+        bands = jax.lax.scan(eliminate, jnp.zeros_like(grams[0]), grams)[1]
+        shifted = (fit_shape(coefficients[j:], [self.size]) for j in range(self.degree + 1))
+        return functools.reduce(jnp.add, map(scale_rows, bands.T, shifted))
+
+    def stretches(self) -> Array:
+        return jnp.ones(self.size, self.breaks.dtype)
+
+    def with_degree(self, degree: int) -> Self:
+        return self
+
+    def with_size(self, size: int) -> Self:
+        return self
+
+    @property
+    def least_size(self) -> int:
+        return self.size
+
+    def bucketed(self) -> Self:
+        return self
