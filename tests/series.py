@@ -4,8 +4,11 @@ import functools
 
 import jax
 import numpy as np
+from scipy.interpolate import BSpline
 
 import jaxhyper as jh
+from jaxhyper._basis.pieces import ChebyshevPieces
+from jaxhyper._basis.spline import BSplines
 
 
 def numpy_rows(basis, t, size):
@@ -19,17 +22,27 @@ def numpy_rows(basis, t, size):
     return vander(t, size - 1)
 
 
+def numpy_axis_rows(g, axis, x):
+    """The stored functions of one axis at points of the domain, `(len(x), size)`."""
+    x, breaks = np.asarray(x, float), np.unique(np.asarray(g.breaks[axis], float))
+    size, degree = g._sizes[axis], g.degree[axis]
+    piece = np.searchsorted(breaks[1:-1], x, "right")
+    t = (2 * x - breaks[piece] - breaks[piece + 1]) / np.diff(breaks)[piece]
+    if g.basis[axis] != "piecewise":
+        return numpy_rows(g.basis[axis], t, size)
+    if isinstance(g._pieces[axis], BSplines):
+        return BSpline(np.pad(breaks, degree, "edge"), np.eye(size), degree)(x)
+    rows = np.zeros((len(x), size // (degree + 1), degree + 1))
+    rows[np.arange(len(x)), piece] = numpy_rows("chebyshev", t, degree + 1)
+    return rows.reshape(len(x), size)
+
+
 def numpy_values(g, *x):
     """g at vectors of points, with no rule for points outside."""
     leaves = [
         np.asarray(leaf) for leaf in (g.params if isinstance(g.params, tuple) else [g.params])
     ]
-    rows = [
-        numpy_rows(name, (2 * np.asarray(each, float) - a - b) / (b - a), size)
-        for name, each, (a, b), size in zip(
-            g.basis, x, np.asarray(g.domain, float), g._sizes, strict=True
-        )
-    ]
+    rows = [numpy_axis_rows(g, axis, each) for axis, each in enumerate(x)]
     if isinstance(g, jh.DenseApproximant):
         first = np.tensordot(rows[0], leaves[0], 1)
         return functools.reduce(lambda v, row: np.einsum("pi,pi...->p...", row, v), rows[1:], first)
@@ -42,7 +55,9 @@ def numpy_values(g, *x):
 def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
     """A dense series, or a train of the given rank, on a box that is neither centred nor square.
 
-    Its coefficients fall only as 1/k, so that an error in any of them shows.
+    Its coefficients fall only as 1/k, so that an error in any of them shows. The basis
+    "piecewise" has cubics that jump at random breaks, so its size must be a multiple of 4, and
+    "spline" has cubic B-splines.
     """
     random = np.random.default_rng(seed)
 
@@ -60,11 +75,28 @@ def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
     domain = jax.device_put(
         np.array([(0.5 - k, 2.0 + k / 2) for k in range(ndim)], np.finfo(dtype).dtype)
     )
+
+    def axis(name, size, bounds):
+        if name not in ("piecewise", "spline"):
+            return None
+        kind, count = (BSplines, size - 3) if name == "spline" else (ChebyshevPieces, size // 4)
+        inner = (
+            bounds[0]
+            + np.diff(bounds) * (np.arange(1, count) + random.uniform(-0.4, 0.4, count - 1)) / count
+        )
+        return kind(jax.device_put(np.r_[bounds[0], inner, bounds[1]].astype(bounds.dtype)), 3)
+
+    pieces = tuple(map(axis, basis, sizes, np.asarray(domain)))
+    axes = (
+        domain,
+        tuple(name.replace("spline", "piecewise") for name in basis),
+        pieces if any(pieces) else (),
+    )
     if rank is None:
-        return jh.DenseApproximant(draw((*sizes, *value_shape), range(ndim)), domain, tuple(basis))
+        return jh.DenseApproximant(draw((*sizes, *value_shape), range(ndim)), *axes)
     before, after = [1] + [rank] * (ndim - 1), [(rank,)] * (ndim - 1) + [value_shape]
     cores = tuple(draw((a, n, *b), [1]) for a, n, b in zip(before, sizes, after, strict=True))
-    return jh.CURApproximant(cores, domain, tuple(basis))
+    return jh.CURApproximant(cores, *axes)
 
 
 def random_points(g, count, seed=1):

@@ -133,6 +133,10 @@ class SeriesWrapper(abc.ABC):
         return self._series.sizes
 
     @property
+    def _value_shape(self) -> tuple[int, ...]:
+        return self._series.value_shape
+
+    @property
     def _bases(self) -> tuple[Basis, ...]:
         return tuple(axis.basis for axis in self._series.axes)
 
