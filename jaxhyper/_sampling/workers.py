@@ -63,12 +63,22 @@ class Pool:
     def __call__(self, tasks: list[Task]) -> Generator[Outcome, None, None]:
         """The outcomes, as they finish. Closing this drops the tasks that have not begun."""
         waiting = {task.start for task in tasks}
-        with contextlib.closing(_as_finished(self._map(self._run, tasks))) as results:
-            for result in results:
-                if not isinstance(result, Outcome):
-                    break
-                waiting.discard(result.task.start)
-                yield result
+        try:
+            with contextlib.closing(_as_finished(self._map(self._run, tasks))) as results:
+                for result in results:
+                    if not isinstance(result, Outcome):
+                        break
+                    waiting.discard(result.task.start)
+                    yield result
+        except pickle.PicklingError as error:
+            raise TypeError(
+                "`workers` sends `f` and `args` to other processes, but they cannot be pickled. A "
+                "number of workers can take a lambda, and threads can take any f: "
+                "workers=ThreadPoolExecutor().map."
+            ) from error
+        except Exception as error:
+            error.add_note("`f` did not raise this: `workers` failed to run it.")
+            raise
         if waiting:
             raise TypeError(
                 "`workers` must act as `map(function, items)` does, and give a result or a future "
@@ -106,12 +116,6 @@ def _on_processes(count: int, run: Any, tasks: list[Task]) -> Generator[Outcome,
     try:
         for result in results:  # noqa: UP028, since `yield from` would close it with a warning
             yield result
-    except pickle.PicklingError as error:
-        raise TypeError(
-            f"`workers`={count} sends `f` and `args` to other processes, but they cannot be "
-            "pickled. Create what cannot be inside f, or use threads: "
-            "workers=ThreadPoolExecutor().map."
-        ) from error
     except GeneratorExit:
         with contextlib.suppress(InterruptedError):
             results.throw(InterruptedError())
