@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhyper._core.contexts import on_mesh
+
 # A reduction in one kernel is not vectorised, so longer vectors take the plain way.
 MAX_SHORT = 4096
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -44,7 +46,7 @@ def put(array: Array, block: ArrayLike, *index: Any) -> Array:
     block = jnp.asarray(block, array.dtype)
     block = block.reshape((1,) * (array.ndim - block.ndim) + block.shape)
     return jax.lax.dynamic_update_slice(
-        array, block, _corner(array, index), allow_negative_indices=False
+        on_mesh(array), on_mesh(block), _corner(array, index), allow_negative_indices=False
     )
 
 

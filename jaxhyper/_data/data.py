@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxhyper._approximant import Approximant
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.contexts import replicated
 from jaxhyper._core.info import Info, Status
 from jaxhyper._core.inputs import as_array, has_masked, to_inexact, warn_if_rounded
 from jaxhyper._series.points import is_beyond
@@ -28,7 +29,7 @@ def as_numbers(name: str, data: Any) -> Any:
     """Return an array of finite numbers in its own type: a NumPy one, unless it is traced."""
     if has_masked(data):
         raise ValueError(f"`{name}` has masked entries. Fill them, or give the rest to `fit`.")
-    array = as_array(f"`{name}`", data)
+    array = replicated(as_array(f"`{name}`", data))
     if array.size == 0:
         raise ValueError(f"`{name}` is empty: its shape is {array.shape}.")
     if not is_traced(array) and not np.isfinite(array).all():

@@ -22,6 +22,7 @@ from jaxhyper._core.checks import (
     check_memory,
     check_nonnegative,
 )
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info, Status, warn
 from jaxhyper._data import least_squares, stability, training
 from jaxhyper._data.data import (
@@ -55,6 +56,7 @@ class _Diagnosis(NamedTuple):
     miss: Array  #: the misfit in units of the data's range if it is structure, and otherwise 0
 
 
+@standard_promotion
 def fit(
     points: ArrayLike,
     values: ArrayLike,

@@ -13,9 +13,11 @@ from jaxhyper._approximant import DenseApproximant
 from jaxhyper._basis import Basis, check_bases
 from jaxhyper._core.arrays import along_axis, bucket, fit_shape, is_traced
 from jaxhyper._core.checks import check_domain
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._data.data import as_inexact
 
 
+@standard_promotion
 def from_coefficients(
     array: ArrayLike, domain: Any, *, basis: str | Sequence[str] = "chebyshev"
 ) -> DenseApproximant:

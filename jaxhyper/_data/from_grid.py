@@ -12,8 +12,10 @@ from jax.typing import ArrayLike
 
 from jaxhyper._approximant import Approximant, DenseApproximant
 from jaxhyper._basis import Basis, check_bases
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_domain, check_integer, per_axis
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info
 from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._data.data import (
@@ -36,6 +38,7 @@ MAX_TIGHTENINGS = 6
 POINT_RADIUS = 1e-6
 
 
+@standard_promotion
 def from_grid(
     grid: Sequence[ArrayLike],
     values: ArrayLike,
@@ -192,7 +195,7 @@ def _compress(
         return (least <= rtol) & (error > rtol) & (count < MAX_TIGHTENINGS)
 
     if traced:
-        count = jax.lax.while_loop(too_loose, lambda count: count + 1, 0)
+        count = loops.while_loop(too_loose, lambda count: count + 1, 0)
     else:
         count = next(count for count in range(MAX_TIGHTENINGS + 1) if not too_loose(count))
     g = full.compress(rtol=tightened(count))

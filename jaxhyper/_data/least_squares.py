@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, matmul, on_real_parts, round_up
 from jaxhyper._data.stability import random_signs
 
@@ -60,12 +61,12 @@ def solve(
                 design = _design(block[0])
                 return total + matmul(design.T, block[1] - matmul(design, c)), None
 
-            descent, _ = jax.lax.scan(add, -ridge * c, (stacked, blocks(flat)))
+            descent, _ = loops.scan(add, -ridge * c, (stacked, blocks(flat)))
             return c + cho_solve((factor, True), descent), None
 
         flat = targets.reshape(len(targets), -1)
         start = jnp.zeros((math.prod(sizes), flat.shape[1]), flat.dtype)
-        return jax.lax.scan(step, start, length=REFINEMENTS)[0].reshape(*sizes, *targets.shape[1:])
+        return loops.scan(step, start, length=REFINEMENTS)[0].reshape(*sizes, *targets.shape[1:])
 
     return on_real_parts(refine, values), determined, gain
 
@@ -87,7 +88,7 @@ def _factor(stacked: Sequence[Array], ridge: Array) -> tuple[Array, Array, Array
     errors = random_signs((*stacked[0].shape[:2], NOISE_DRAWS), dtype)
     identity = jnp.eye(size, dtype=dtype)
     start = ridge * identity, jnp.zeros((size, NOISE_DRAWS), dtype)
-    (gram, moments), _ = jax.lax.scan(add, start, (list(stacked), errors))
+    (gram, moments), _ = loops.scan(add, start, (list(stacked), errors))
     shift = SHIFT_EPS * jnp.finfo(gram.dtype).eps * jnp.abs(gram).sum(axis=0).max()
     factor = jnp.linalg.cholesky(gram + shift * identity)
 
@@ -95,5 +96,5 @@ def _factor(stacked: Sequence[Array], ridge: Array) -> tuple[Array, Array, Array
         return shift * cho_solve((factor, True), vector / jnp.linalg.norm(vector))
 
     start = jnp.cos(jnp.arange(len(gram), dtype=gram.dtype) ** 2)
-    share = jnp.linalg.norm(jax.lax.fori_loop(0, POWER_STEPS, iterate, start))
+    share = jnp.linalg.norm(loops.fori_loop(0, POWER_STEPS, iterate, start))
     return factor, share < SHIFT_SHARE, cho_solve((factor, True), moments)

@@ -13,12 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_integer, check_memory
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._data.data import as_numbers, namespace
 
 # The coefficients, the transform's work space and the result.
 WORK_COPIES = 3
 
 
+@standard_promotion
 def resize(image: ArrayLike, shape: Sequence[int]) -> Array:
     """Rescale an image, up or down, through its Chebyshev series.
 

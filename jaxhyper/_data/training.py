@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, matmul
 
 SWEEPS = 40
@@ -85,7 +86,7 @@ def _least_smoothing(real: Any) -> float:
 
 
 def _sweeps(problem: RidgeProblem, cores: Cores, smoothing: np.ndarray) -> Cores:
-    return jax.lax.scan(lambda c, weight: (_sweep(problem, c, weight), None), cores, smoothing)[0]
+    return loops.scan(lambda c, weight: (_sweep(problem, c, weight), None), cores, smoothing)[0]
 
 
 def _advance(left: Array, rows: Array, core: Array) -> Array:
@@ -122,6 +123,8 @@ def _solve_core(
 
     def forward(core: Array) -> Array:
         return (_advance(left, rows, core)[:, :, None] * right).sum(axis=1)
+
+    core = loops.vary(core, loops.varying_axes((problem, left, right)))
 
     def adjoint(values: Array) -> Array:
         return jax.linear_transpose(forward, core)(values.conj())[0].conj() / problem.num_points
@@ -193,5 +196,5 @@ def _descend(problem: RidgeProblem, cores: Cores, optimizer: Any) -> Cores:
     params = [jnp.stack([core.real, core.imag]) for core in cores] if is_complex else cores
     worst, zero = jnp.asarray(jnp.inf, params[0].dtype), jnp.int32(0)
     start = _Descent(params, optimizer.init(params), params, worst, worst, zero, zero)
-    end = jax.lax.while_loop(lambda s: (s.idle < PATIENCE) & (s.steps < MAX_STEPS), step, start)
+    end = loops.while_loop(lambda s: (s.idle < PATIENCE) & (s.steps < MAX_STEPS), step, start)
     return to_cores(end.best)

@@ -12,10 +12,12 @@ from jax import Array
 
 from jaxhyper._approximant import DenseApproximant
 from jaxhyper._basis.quadrature import Projection
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, is_traced
 from jaxhyper._core.checks import check_domain
+from jaxhyper._core.compact import put, window
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info, Status
-from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._hyperinterpolation.grids import (
     check_axes,
     check_cost,
@@ -30,6 +32,7 @@ from jaxhyper._sampling.sampling import Fault, Target, num_trial_calls, raise_fa
 WORK_FACTOR = 8
 
 
+@standard_promotion
 def hyperinterpolate(
     f: Callable[..., Any],
     domain: Any,
@@ -56,9 +59,9 @@ def hyperinterpolate(
         num_nodes: by default enough to reproduce any series of this degree. Fewer give a warning.
 
     Returns:
-        `(g, info)`. `info.error` is measured off the grid. `info.converged` says that it is at the
-        level of rounding (1e-13, or 1e-5 in float32); if not, the status is `MAX_DEGREE`. Since no
-        tolerance was asked for, that gives no warning.
+        `(g, info)`. `info.error` is measured off the grid. `info.converged` says that the degree
+        resolves f: the error is at most √eps, which is 1.5e-8, or 3.5e-4 in float32. If not, the
+        status is `MAX_DEGREE`. Since no tolerance was asked for, that gives no warning.
 
     Examples:
         >>> import jax.numpy as jnp, jaxhyper as jh
@@ -108,7 +111,8 @@ def _project(
 
     error, fault = measure_error(target, axes, g, peaks.highest())
     broken = fault.found | jnp.isnan(error)
-    status = jnp.where(error <= check_rtol(None, target.dtype), Status.CONVERGED, Status.MAX_DEGREE)
+    is_resolved = error <= math.sqrt(jnp.finfo(target.dtype).eps)
+    status = jnp.where(is_resolved, Status.CONVERGED, Status.MAX_DEGREE)
     rows = first.num_nodes if target.on_host else tiles.size
     grid_size = rows * math.prod(axis.num_nodes for axis in rest)
     info = Info(
@@ -128,8 +132,7 @@ def _project_first(axis: Projection, matrix: Array) -> Array:
 
     def block(index: Array, result: Array) -> Array:
         # The last block overlaps the one before, and writes the same values again.
-        start = (0, jnp.minimum(index * width, total - width))
-        columns = jax.lax.dynamic_slice(matrix, start, (axis.num_nodes, width))
-        return jax.lax.dynamic_update_slice(result, axis(columns), start)
+        start = jnp.minimum(index * width, total - width)
+        return put(result, axis(window(matrix, (axis.num_nodes, width), 0, start)), 0, start)
 
-    return jax.lax.fori_loop(0, count, block, jnp.zeros((axis.size, total), matrix.dtype))
+    return loops.fori_loop(0, count, block, jnp.zeros((axis.size, total), matrix.dtype))

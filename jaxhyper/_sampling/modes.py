@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 from jaxhyper._core.arrays import matmul
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.rules import batched_alike, restrict, varying_leaves
 
 
@@ -34,6 +35,7 @@ def in_both_modes(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Callable[..., 
         return batched_alike(plain(*inputs))
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
+    @standard_promotion
     def rule(inputs: Any, tangents: Any) -> tuple[Array, Array]:
         steps = varying_leaves(tangents)
         moved, start = restrict(lambda inputs: batched_alike(plain(*inputs)), inputs, steps)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._sampling.faults import note_points
+from jaxhyper._sampling.slips import check_result
 
 # Where f is first tried, as shares of each interval: inside, and away from any symmetry.
 TRIAL_SHARES = (0.4142, 0.7321, 0.1416)
@@ -119,7 +120,7 @@ class Runner:
 
     def _call(self, x: np.ndarray, traced: Sequence[Any]) -> np.ndarray:
         extra = (traced,) if traced else self.args
-        result = self.f(*x.T.astype(float, order="C"), *extra)
+        result = check_result(self.f(*x.T.astype(float, order="C"), *extra))
         # A copy, since f may use its array again.
         values = np.array(result)
         if values.dtype.kind not in "biufc":

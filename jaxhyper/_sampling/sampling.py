@@ -1,8 +1,8 @@
 """The one way to sample f: in reference coordinates, in bounded batches, over devices."""
 
+import contextlib
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxhyper._basis.interval import from_reference
 from jaxhyper._core.arrays import is_traced, real_dtype, round_up
 from jaxhyper._core.checks import check_integer
-from jaxhyper._sampling import host, tracing
+from jaxhyper._sampling import host, slips, tracing
 from jaxhyper._sampling.faults import not_finite_error
 
 STATIC = {"static": True}
@@ -150,7 +150,10 @@ def stage(
     if mesh is not None and jax.sharding.get_abstract_mesh().empty:
         # Explicit axes, the default of `jax.make_mesh`, would work only under `jax.set_mesh`.
         mesh = Mesh(mesh.devices, mesh.axis_names)
-    function, parameters, value = _trace_or_wrap(f, domain, args, batch_size)
+    # f will run inside the `shard_map` of `share_out`, so it must not record the caller's mesh.
+    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    with contextlib.nullcontext() if mesh is None else no_mesh:
+        function, parameters, value = _trace_or_wrap(f, domain, args, batch_size)
     if value.size == 0:
         raise ValueError(f"`f` must return at least one number; got shape {value.shape}.")
     dtype = _sample_dtype(value.dtype, domain.dtype)
@@ -164,22 +167,16 @@ def _trace_or_wrap(
         # Libraries reject tracers with errors of every kind. A true fault in f shows again below.
         try:
             return tracing.trace(f, domain, args, abstract_args=abstract_args)
+        except slips.SlipError:
+            raise
         except Exception:
             continue
-    _check_arity(f, len(domain), len(args))
-    return host.wrap(f, domain, args, batch_size)
-
-
-def _check_arity(f: Callable[..., Any], ndim: int, num_args: int) -> None:
+    slips.check_arity(f, len(domain), len(args))
     try:
-        inspect.signature(f, follow_wrapped=False).bind(*range(ndim + num_args))
-    except ValueError:
-        pass  # Built-in functions may have no signature.
-    except TypeError as error:
-        raise TypeError(
-            f"`f` must take the {ndim} variables of `domain`, then the {num_args} values in "
-            f"`args`: {error}."
-        ) from None
+        return host.wrap(f, domain, args, batch_size)
+    except Exception as error:
+        slips.note_vector(error)
+        raise
 
 
 def _sample_dtype(value: np.dtype, domain: np.dtype) -> np.dtype:

@@ -4,7 +4,9 @@ A cache keyed on the function would go stale when a closed-over value changes, a
 each new lambda. So f is traced afresh on every call, and the key is the structure of its jaxpr.
 """
 
+import contextlib
 import dataclasses
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -12,26 +14,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._sampling import replay
+from jaxhyper._sampling.fingerprint import Fingerprint
 from jaxhyper._sampling.modes import in_both_modes
+from jaxhyper._sampling.slips import check_result
+
+# One object for each code, so that `jit` compares by identity. Its caches keep them alive.
+_KNOWN: "weakref.WeakValueDictionary[Hashable, TracedFunction]" = weakref.WeakValueDictionary()
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class TracedFunction:
     """The code of f. Its data are the `parameters` that `trace` returns beside it."""
 
-    key: Hashable
-    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    #: The type and the place of each number that was written in the code.
-    slots: tuple[tuple[str, int], ...] = dataclasses.field(compare=False, repr=False)
+    closed: ClosedJaxpr = dataclasses.field(repr=False)
+    has_wide_types: bool
+    #: Inside `shard_map`, the mesh axes over which f's data, and so its points, vary.
+    varying_axes: frozenset[Any]
 
     def __call__(self, parameters: Any, x: Iterable[Array]) -> Array:
         """f at one point."""
-        numbers, arrays = parameters
-        literals = [numbers[dtype][place] for dtype, place in self.slots]
-        return in_both_modes(self.jaxpr)(*literals, *arrays, *x)
+        inputs = jax.tree.leaves((parameters, loops.vary(list(x), self.varying_axes)))
+        with _types(self.has_wide_types):
+            return in_both_modes(self.closed.jaxpr, self.closed.consts)(*inputs)
+
+
+def _types(are_wide: bool) -> Any:
+    return jax.enable_x64(True) if are_wide else contextlib.nullcontext()
 
 
 def trace(
@@ -46,14 +59,24 @@ def trace(
 
     def call(inputs: dict[int, Any], x: list[Array]) -> Array:
         merged = [inputs.get(k, leaf) for k, leaf in enumerate(leaves)]
-        return jnp.asarray(f(*x, *jax.tree.unflatten(structure, merged)))
+        value = jnp.asarray(check_result(f(*x, *jax.tree.unflatten(structure, merged))))
+        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+        return value if value.dtype == dtype else value.astype(dtype)
 
-    point = [jax.ShapeDtypeStruct((), domain.dtype)] * len(domain)
+    point: list[Any] = [jax.ShapeDtypeStruct((), domain.dtype)] * len(domain)
     closed, value = jax.make_jaxpr(call, return_shape=True)(inputs, point)
-    arrays = (*closed.consts, *inputs.values())
-    jaxpr, numbers, slots = _lift_numbers(closed.jaxpr)
-    key = _describe_jaxpr(jaxpr, with_rules=is_traced((arrays, domain)))
-    return TracedFunction(key, jaxpr, slots), (numbers, arrays), value
+    # A jaxpr fixes how its inputs vary, and the points will vary as the data of f do.
+    if axes := loops.varying_axes((closed.consts, inputs, domain)):
+        point = [loops.vary(jnp.zeros((), domain.dtype), axes)] * len(domain)
+        closed = jax.make_jaxpr(call)(inputs, point)
+    found = Fingerprint(closed, with_rules=is_traced((closed.consts, inputs, domain)))
+    numbers = {name: np.array(each, name) for name, each in found.numbers.items()}
+    parameters = numbers, (*found.arrays, *inputs.values())
+    function = _KNOWN.get(found.key)
+    if function is None:
+        lifted = _lift(closed, found, parameters, point)
+        function = _KNOWN[found.key] = TracedFunction(lifted, found.has_wide_types, axes)
+    return function, parameters, value
 
 
 def _is_data(leaf: Any) -> bool:
@@ -63,73 +86,18 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, Array | float | complex)
 
 
-def _lift_numbers(jaxpr: Jaxpr) -> tuple[Jaxpr, dict[str, np.ndarray], tuple[tuple[str, int], ...]]:
-    """Make inputs of the constants and the floating literals, packed in one vector per type."""
-    variables: list[Var] = []
-    numbers: dict[str, list[Any]] = {}
-    slots: list[tuple[str, int]] = []
+def _lift(closed: ClosedJaxpr, found: Fingerprint, parameters: Any, point: Any) -> ClosedJaxpr:
+    """The jaxpr of f as a function of its parameters and a point."""
 
-    def lift(atom: Any) -> Any:
-        if not _is_floating_literal(atom):
-            return atom
-        packed = numbers.setdefault(atom.aval.dtype.name, [])
-        slots.append((atom.aval.dtype.name, len(packed)))
-        packed.append(atom.val)
-        variables.append(Var(atom.aval))
-        return variables[-1]
+    def lifted(parameters: Any, x: list[Array]) -> Array:
+        numbers, arrays = parameters
+        # Taken apart here, so that a loop of f does not do so in every step.
+        scalars = {name: jnp.unstack(vector) for name, vector in numbers.items()}
 
-    # XLA turns a power with a known exponent into something much cheaper.
-    equations = [
-        eqn.replace(invars=[lift(eqn.invars[0]), eqn.invars[1]])
-        if eqn.primitive.name == "pow"
-        else eqn.replace(invars=[lift(atom) for atom in eqn.invars])
-        for eqn in jaxpr.eqns
-    ]
-    outputs = [lift(atom) for atom in jaxpr.outvars]
-    inputs = [*variables, *jaxpr.constvars, *jaxpr.invars]
-    lifted = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
-    return lifted, {name: np.array(each, name) for name, each in numbers.items()}, tuple(slots)
+        def fetch(slot: tuple[str | None, int]) -> Array:
+            return arrays[slot[1]] if slot[0] is None else scalars[slot[0]][slot[1]]
 
+        with _types(found.has_wide_types):
+            return replay.run(closed, found.slots, fetch, *arrays[len(found.arrays) :], *x)[0]
 
-def _is_floating_literal(atom: Any) -> bool:
-    aval = atom.aval
-    return isinstance(atom, Literal) and not aval.shape and jnp.issubdtype(aval.dtype, jnp.inexact)
-
-
-def _describe_jaxpr(jaxpr: Jaxpr, with_rules: bool) -> Hashable:
-    """A value that is equal for two jaxprs only if they compute the same thing.
-
-    Custom derivative rules can be compared only by identity, and are new in each trace. So they
-    count only `with_rules`, when a derivative could be asked for.
-    """
-    names: dict[Var, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return names.setdefault(atom, len(names))
-
-    def describe(value: Any) -> Hashable:
-        if isinstance(value, ClosedJaxpr):
-            return _describe_jaxpr(value.jaxpr, with_rules), tuple(map(id, value.consts))
-        if isinstance(value, Jaxpr):
-            return _describe_jaxpr(value, with_rules)
-        if isinstance(value, tuple | list):
-            return tuple(map(describe, value))
-        try:
-            hash(value)
-        except TypeError:
-            return id(value)
-        return value
-
-    def settings(eqn: Any) -> Hashable:
-        if not with_rules and eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            return describe(eqn.params["call_jaxpr"])
-        return describe(list(eqn.params.items()))
-
-    inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
-    equations = tuple(
-        (eqn.primitive, tuple(map(name, (*eqn.invars, *eqn.outvars))), settings(eqn))
-        for eqn in jaxpr.eqns
-    )
-    return with_rules, inputs, equations, tuple(map(name, jaxpr.outvars))
+    return jax.make_jaxpr(lifted)(parameters, point)

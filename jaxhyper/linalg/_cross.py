@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, real_dtype, round_up
 from jaxhyper._core.compact import get, largest, put, steps_for, window
 
@@ -122,7 +123,7 @@ def reduce(
             return work, put(sizes, candidates(work, is_free, tile).max(), tile)
 
         sizes = jnp.zeros(work.size // (shape[0] * shape[1]), pivot.size.dtype)
-        reduced, sizes = jax.lax.fori_loop(zero, across * down, update, (done.work, sizes))
+        reduced, sizes = loops.fori_loop(zero, across * down, update, (done.work, sizes))
         tile = largest(sizes)[0]
         (left, top), found = corner(tile), find_pivot(candidates(reduced, is_free, tile))
         slot = jnp.maximum(k, 0)
@@ -144,7 +145,7 @@ def reduce(
     right = jnp.zeros((capacity, len(work)), work.dtype)
     empty = Reduction(work, right, indices, indices, zero - 1, size)
     start = _Elimination(empty, columns < num_columns, Pivot(zero, zero, size))
-    return jax.lax.while_loop(unfinished, step, start).reduction
+    return loops.while_loop(unfinished, step, start).reduction
 
 
 def cross(

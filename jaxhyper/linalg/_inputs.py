@@ -9,22 +9,19 @@ from jax import Array
 
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_integer, per_axis
+from jaxhyper._core.contexts import replicated
+from jaxhyper._core.inputs import as_array, to_inexact
 
 
 def check_matrix(matrix: Any) -> Array:
     """Return a real or complex floating matrix that is not empty."""
-    try:
-        array = jnp.asarray(matrix) if is_traced(matrix) else np.asarray(matrix)
-    except ValueError:
-        raise ValueError("`matrix` must have rows of equal length.") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
-        raise TypeError(f"`matrix` must hold numbers; got values of type {array.dtype}.")
+    array = replicated(as_array("`matrix`", matrix))
     if array.ndim != 2 or array.size == 0:
         raise ValueError(f"`matrix` must have two axes and not be empty; got shape {array.shape}.")
     if not is_traced(array) and not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise ValueError(f"`matrix` must be finite; entry {place} is {array[place]}.")
-    return jnp.asarray(array, jnp.promote_types(jnp.result_type(array, float), jnp.float32))
+    return jnp.asarray(to_inexact(array))
 
 
 def check_rank(rank: Any, most: int) -> int:

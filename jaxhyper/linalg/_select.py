@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import matmul
 from jaxhyper.linalg._cross import cross, find_pivot
 from jaxhyper.linalg._subspace import frozen_svd
@@ -91,7 +92,7 @@ def _dominant_rows(tall: Array, rows: Array) -> Array:
 
     # Entry (i, j) is the factor by which row i, put in place j, multiplies the determinant.
     ratios = jnp.linalg.solve(basis[rows].T, basis.T).T
-    return jax.lax.while_loop(can_gain, swap, (rows, ratios, 0))[0]
+    return loops.while_loop(can_gain, swap, (rows, ratios, 0))[0]
 
 
 class _Selection(NamedTuple):
@@ -110,7 +111,7 @@ def by_maxvol(matrix: Array, rank: int, key: Array | None) -> Indices:
         return _Selection(rows, columns, jnp.any(columns != old.columns), old.number + 1)
 
     start = _Selection(*by_lu(matrix, rank, key), jnp.array(True), 0)
-    return jax.lax.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)[:2]
+    return loops.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)[:2]
 
 
 def more_rows(tall: Array, rows: Array, count: int) -> Array:
@@ -123,7 +124,7 @@ def more_rows(tall: Array, rows: Array, count: int) -> Array:
         gains = gains.at[jnp.where(used, rows, len(tall))].set(-1, mode="drop")
         return rows.at[k].set(jnp.argmax(gains).astype(rows.dtype))
 
-    return jax.lax.fori_loop(len(rows), count, add, jnp.pad(rows, (0, count - len(rows))))
+    return loops.fori_loop(len(rows), count, add, jnp.pad(rows, (0, count - len(rows))))
 
 
 SELECTIONS: dict[str, Callable[[Array, int, Array | None], Indices]] = {

@@ -10,12 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxhyper._core.arrays import matmul
 from jaxhyper._core.checks import check_choice, check_nonnegative
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper.linalg._cur import CORES, CUR, best_factors, cross_factors
 from jaxhyper.linalg._inputs import check_counts, check_key, check_matrix
 from jaxhyper.linalg._select import RANDOM_SELECTIONS, SELECTIONS, more_rows
 from jaxhyper.linalg._subspace import magnitude
 
 
+@standard_promotion
 def cur(
     matrix: ArrayLike,
     rank: int | Sequence[int],

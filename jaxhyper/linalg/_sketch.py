@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._core.arrays import matmul
+from jaxhyper._core.arrays import matmul, thin_qr
 from jaxhyper._core.checks import check_integer
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper.linalg._inputs import check_key, check_matrix, check_rank
 from jaxhyper.linalg._subspace import SVD, adjoint, magnitude
 
@@ -73,6 +74,7 @@ def generalized_nystrom(
     return _run("nystrom", matrix, rank, key, oversampling, power_steps)
 
 
+@standard_promotion
 def _run(method: str, matrix: Any, rank: Any, key: Any, oversampling: Any, steps: Any) -> SVD:
     matrix = check_matrix(matrix)
     rank = check_rank(rank, min(matrix.shape))
@@ -93,9 +95,9 @@ def sketched_svd(
     sketch = matmul(matrix, jax.random.normal(right_key, (n, width), matrix.dtype))
     for _ in range(power_steps):
         # Without QR between the products, powers would drown the small singular values.
-        back = matmul(adjoint(matrix), jnp.linalg.qr(sketch).Q)
-        sketch = matmul(matrix, jnp.linalg.qr(back).Q)
-    basis = jnp.linalg.qr(sketch).Q
+        back = matmul(adjoint(matrix), thin_qr(sketch)[0])
+        sketch = matmul(matrix, thin_qr(back)[0])
+    basis = thin_qr(sketch)[0]
 
     if method == "randomized":
         small = matmul(adjoint(basis), matrix)
@@ -103,7 +105,7 @@ def sketched_svd(
         # The basis has the range of AΩ, so the formula holds with it, and its core is well
         # conditioned. Twice as many rows keep the expected error within √2 of a projection's.
         test = jax.random.normal(left_key, (2 * width + 1, m), matrix.dtype)
-        Q, R = jnp.linalg.qr(matmul(test, basis))
+        Q, R = thin_qr(matmul(test, basis))
         small = jax.scipy.linalg.solve_triangular(R, matmul(adjoint(Q), matmul(test, matrix)))
     U, S, Vh = jnp.linalg.svd(small, full_matrices=False)
     return SVD(matmul(basis, U[:, :rank]), scale * S[:rank], Vh[:rank])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._core.arrays import matmul
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.rules import shielded
 
 # Two singular values this many eps apart, relative to the largest, count as equal.
@@ -96,6 +97,7 @@ def _follow(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:
 
 
 @_follow.defjvp
+@standard_promotion
 def _follow_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     matrix, *frozen = primals
     return jax.jvp(lambda matrix: _turned(matrix, *frozen), (matrix,), tangents[:1])

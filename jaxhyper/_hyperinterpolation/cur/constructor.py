@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxhyper._approximant import CURApproximant
 from jaxhyper._basis.frequencies import FrequencyAxis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced, real_dtype
 from jaxhyper._core.checks import check_choice, check_domain, check_integer, check_integers
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info, warn_unless_converged
 from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._hyperinterpolation.cur import methods, shells
@@ -29,6 +31,7 @@ DEFAULT_BLOCK_SIZE = 6
 BUFFER_COPIES = 10
 
 
+@standard_promotion
 def cur_hyperinterpolate(
     f: Callable[..., Any],
     domain: Any,
@@ -102,7 +105,8 @@ def cur_hyperinterpolate(
     if indices is not None:
         indices = _check_indices(indices, axes, max_rank)
         most = max(len(each) for each in indices)
-    target = stage(f, bounds, args)
+    # Inside `shard_map` the points vary with all that steers the search, and f must know it.
+    target = stage(f, loops.vary(bounds, loops.varying_axes((rtol, indices))), args)
     real = real_dtype(target.dtype)
     rtol = check_rtol(rtol, real)
     rtol = rtol.astype(real) if is_traced(rtol) else real.type(rtol)

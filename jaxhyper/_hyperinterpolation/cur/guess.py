@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis
 from jaxhyper._hyperinterpolation.cur.passes import PASS_WIDTH, Axes, CrossProducts, num_components
 from jaxhyper._hyperinterpolation.cur.pivoted import NOISE_EPS, model_tolerance
@@ -63,4 +64,4 @@ def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Cross
         G=block[rows][:, columns] * (used[:, None] & used)[..., None],
         other_samples=jnp.int32(len(coarse[0]) * len(coarse[1])),
     )
-    return jax.lax.fori_loop(0, -(-found.rank // width), add_lines, start), found.rank
+    return loops.fori_loop(0, -(-found.rank // width), add_lines, start), found.rank

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._hyperinterpolation.cur import assembly, pivoted, shells
 from jaxhyper._hyperinterpolation.cur.assembly import CURMethod, Draft
@@ -90,7 +91,7 @@ def by_pivots(target: Target, plan: CURMethod, max_rank: int, rtol: Array) -> Dr
         tried = attempt(*sketched())
     elif is_traced(guessed := guess(target, axes, capacity, rtol)):
         tried = _at_most_twice(
-            lambda is_first: attempt(*jax.lax.cond(is_first, lambda: guessed, sketched)),
+            lambda is_first: attempt(*loops.cond(is_first, lambda: guessed, sketched)),
             lambda tried: cross_core(tried).error > rtol,
         )
     else:
@@ -118,7 +119,7 @@ def _at_most_twice(
 
     true = jnp.array(True)
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, true))
-    return jax.lax.while_loop(lambda state: state[1], step, (true, true, nothing))[2]
+    return loops.while_loop(lambda state: state[1], step, (true, true, nothing))[2]
 
 
 def _source(target: Target, plan: CURMethod) -> Target | None:

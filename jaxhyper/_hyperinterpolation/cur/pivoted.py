@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._basis.frequencies import FrequencyAxis, distinct
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, matmul, real_dtype
 from jaxhyper._hyperinterpolation.cur.passes import (
     Axes,
@@ -69,7 +70,7 @@ def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Cros
         return skeleton, skeleton.passes * width < jnp.minimum(rank + SPARE_VECTORS, capacity)
 
     start = CrossProducts.empty(target, axes, [capacity] * 2), jnp.array(True)
-    skeleton, _ = jax.lax.while_loop(lambda state: state[1], step, start)
+    skeleton, _ = loops.while_loop(lambda state: state[1], step, start)
     return skeleton, jnp.minimum(skeleton.passes * width, capacity)
 
 
@@ -112,7 +113,7 @@ def _count_pivots(model: _Model, rows: Array, columns: Array, most: Array, aim: 
     def unfinished(state: tuple[Array, Array]) -> Array:
         return (state[0] < most) & (norms(state[1]) > aim * norms(whole)).any()
 
-    return jax.lax.while_loop(unfinished, step, (jnp.int32(0), whole))[0]
+    return loops.while_loop(unfinished, step, (jnp.int32(0), whole))[0]
 
 
 class Pivots(NamedTuple):

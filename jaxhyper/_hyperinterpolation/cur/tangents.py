@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, matmul
+from jaxhyper._core.compact import put
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Status
 from jaxhyper._core.rules import batched_alike, restrict, shielded, varying_leaves
 from jaxhyper._hyperinterpolation.cur.passes import (
@@ -34,6 +37,7 @@ def _unless_differentiated(
         return batched_alike(known, (known, rest))
 
     @functools.partial(result.defjvp, symbolic_zeros=True)
+    @standard_promotion
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         def computed(target: Target) -> Any:
             return batched_alike(compute(target, *primals[1:]), primals[1:])
@@ -115,14 +119,14 @@ def _widen(axes: Axes, blend: Blend, left: Array, rank: Array) -> tuple[Array, A
         columns, _, peak = multiply(target, axes, nothing, vectors, sample)
         columns = jnp.where(peak.fault.found, 0, columns[..., 0])
         new, count = _new_directions(span.basis, columns / magnitude(columns), blend.rtol)
-        basis = jax.lax.dynamic_update_slice_in_dim(span.basis, new, span.rank, 1)
+        basis = put(span.basis, new, 0, span.rank)
         is_complete = count <= PASS_WIDTH - SPARE_VECTORS
         return _Span(basis, span.rank + count, span.passes + 1, ~peak.fault.found, is_complete)
 
     basis = jnp.linalg.qr(left)[0] * (jnp.arange(capacity) < rank)
     basis = fit_shape(basis, [size, capacity + PASS_WIDTH])
     start = _Span(basis, jnp.int32(rank), jnp.int32(0), jnp.array(True), jnp.array(False))
-    span = jax.lax.while_loop(lambda span: ~span.is_complete & (span.rank <= capacity), step, start)
+    span = loops.while_loop(lambda span: ~span.is_complete & (span.rank <= capacity), step, start)
     status = jnp.where(span.rank <= capacity, Status.CONVERGED, Status.MAX_RANK)
     status = jnp.where(span.is_finite, status, Status.NOT_FINITE)
     return span.basis[:, :capacity], status.astype(jnp.int32)
