@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis
+from jaxhyper._core.compact import put
 from jaxhyper._hyperinterpolation.cur.passes import PASS_WIDTH, Axes, CrossProducts, num_components
 from jaxhyper._hyperinterpolation.cur.pivoted import NOISE_EPS, model_tolerance
 from jaxhyper._sampling.sampling import Target
@@ -52,10 +53,9 @@ def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Cross
         used = (numbers < found.rank)[:, None]
         C = axes[0].analyze(sample(x, y[coarse[1]][columns[numbers]]) * used)
         R = sample(x[coarse[0]][rows[numbers]], y) * used[..., None]
-        put = jax.lax.dynamic_update_slice_in_dim
         return skeleton._replace(
-            C=put(skeleton.C, C, start, 1),
-            R=put(skeleton.R, along_axis(axes[1].analyze, R, 1), start, 0),
+            C=put(skeleton.C, C, 0, start),
+            R=put(skeleton.R, along_axis(axes[1].analyze, R, 1), start),
             other_samples=skeleton.other_samples + width * (len(x) + len(y)),
         )
 
