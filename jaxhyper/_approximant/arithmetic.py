@@ -125,7 +125,7 @@ def shift(g: Series, value: Any, signs: tuple[int, int]) -> Series:
     xp = jnp if is_traced(value) else np
     value = xp.asarray(value, jnp.result_type(g.dtype, value))
     axes = [axis.with_degree(0) for axis in g.axes]
-    cores = [axis.ones().astype(value.dtype).reshape(1, -1, 1) for axis in axes]
+    cores: Any = [axis.ones().astype(value.dtype).reshape(1, -1, 1) for axis in axes]
     cores[-1] = cores[-1].reshape(1, -1, *(1,) * value.ndim) * value
     constant = g.with_cores(cores).with_axes(axes)
     return add(g, constant if g.is_train else constant.as_dense(), signs)

@@ -6,24 +6,28 @@ import pathlib
 import shutil
 import uuid
 import warnings
-import zipfile
-from typing import Any, BinaryIO
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxhyper._approximant.archive import FOREIGN, Entries, read_archive
 from jaxhyper._approximant.base import Approximant
-from jaxhyper._approximant.dense import DenseApproximant
-from jaxhyper._approximant.train import CURApproximant
-from jaxhyper._basis import check_bases
+from jaxhyper._approximant.pytree import wrap
+from jaxhyper._basis import check_basis_names
+from jaxhyper._basis.axis import Axis
+from jaxhyper._basis.pieces import PIECEWISE, ChebyshevPieces
+from jaxhyper._basis.spline import BSplines
 from jaxhyper._core.arrays import is_traced
-from jaxhyper._core.checks import check_choice, check_domain, check_memory
+from jaxhyper._core.checks import check_choice, check_domain
+from jaxhyper._series import DenseSeries, Series, TrainSeries
+from jaxhyper._series.arithmetic import domains_differ
 
 FORMAT = "jaxhyper"
-VERSION = 1
+# A file has the lowest version that can hold it, so that older releases read all that they can.
+PLAIN_VERSION, PIECEWISE_VERSION = 1, 2
+FORMS: dict[str, Any] = {"chebyshev": ChebyshevPieces, "bspline": BSplines}
 COEFFICIENT_TYPES = ("float32", "float64", "complex64", "complex128")
-
-Entries = dict[str, np.ndarray]
 
 
 def save(path: str | os.PathLike[str], g: Approximant) -> None:
@@ -78,24 +82,21 @@ def load(path: str | os.PathLike[str]) -> Approximant:
     source = _check_path(path)
     with source.open("rb") as file:
         try:
-            entries = _read_archive(file)
-            basis, domain, arrays = _from_entries(entries)
-            rounded = [_to_working_type(array) for array in (domain, *arrays)]
-            bounds = check_domain(rounded[0])
+            stored = _from_entries(read_archive(file))
+            series = jax.tree.map(_to_working_type, stored)
+            bounds = check_domain(series.domain)
+            for index, axis in enumerate(series.axes):
+                _check_breaks(index, axis, series.domain)
         except ValueError as error:
             raise ValueError(f"Cannot load `path` {str(source)!r}. {error}") from error
-    if any(
-        new.itemsize < old.itemsize for new, old in zip(rounded, (domain, *arrays), strict=True)
-    ):
+    pairs = zip(jax.tree.leaves(series), jax.tree.leaves(stored), strict=True)
+    if any(new.itemsize < old.itemsize for new, old in pairs):
         warnings.warn(
             f"{str(source)!r} holds float64, which is rounded to float32 because jax_enable_x64 is "
             'off. To keep it, call jax.config.update("jax_enable_x64", True) at start-up.',
             stacklevel=2,
         )
-    leaves = jax.device_put(tuple(rounded[1:]))
-    if _text(entries, "kind") == "dense":
-        return DenseApproximant(leaves[0], bounds, basis)
-    return CURApproximant(leaves, bounds, basis)
+    return wrap(jax.device_put(series).with_domain(bounds))
 
 
 def _check_path(path: Any) -> pathlib.Path:
@@ -112,11 +113,16 @@ def _to_entries(g: Any) -> dict[str, Any]:
     if is_traced(g):
         raise TypeError("`g` is traced, so it has no values yet. Save it outside `jit` or `grad`.")
     named: dict[str, Any]
-    if isinstance(g, DenseApproximant):
+    if not g._series.is_train:
         named = {"kind": "dense", "coefficients": g.params}
     else:
         named = {"kind": "train"} | {f"core_{k}": core for k, core in enumerate(g.params)}
-    named |= {"format": FORMAT, "version": VERSION, "basis": g.basis, "domain": g.domain}
+    for k, axis in enumerate(g._pieces):
+        if axis is not None:
+            form = next(name for name, kind in FORMS.items() if isinstance(axis, kind))
+            named |= {f"form_{k}": form, f"degree_{k}": axis.degree, f"breaks_{k}": axis.breaks}
+    version = PIECEWISE_VERSION if g._pieces else PLAIN_VERSION
+    named |= {"format": FORMAT, "version": version, "basis": g.basis, "domain": g.domain}
     entries = {name: np.asarray(value) for name, value in named.items()}
     try:
         _from_entries(entries)
@@ -128,26 +134,6 @@ def _to_entries(g: Any) -> dict[str, Any]:
     return entries
 
 
-def _read_archive(file: BinaryIO) -> Entries:
-    """Every array of the archive, once its header has shown that it is ours."""
-    try:
-        with zipfile.ZipFile(file) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            ours = {"format.npy", "version.npy"} <= set(archive.namelist())
-    except (zipfile.BadZipFile, NotImplementedError, OSError, ValueError):
-        raise ValueError("It is truncated, or is not a `.npz` archive.") from None
-    if not ours:
-        raise ValueError("It is an archive, but not one that `jaxhyper.save` wrote.")
-    check_memory("It", size)
-    file.seek(0)
-    try:
-        with np.load(file, allow_pickle=False) as arrays:
-            return {name: np.asarray(arrays[name]) for name in arrays.files}
-    # Damage surfaces as errors of zipfile, zlib, NumPy or the tokenizer, with no common base.
-    except Exception as error:
-        raise ValueError(f"It is damaged: {error}") from error
-
-
 def _entry(entries: Entries, name: str) -> np.ndarray:
     if name not in entries:
         raise ValueError(f"The entry `{name}` is missing.")
@@ -155,24 +141,39 @@ def _entry(entries: Entries, name: str) -> np.ndarray:
 
 
 def _text(entries: Entries, name: str) -> Any:
-    return _entry(entries, name).astype(str).tolist()
+    array = _entry(entries, name)
+    if array.dtype.kind not in "SU":
+        raise ValueError(f"The entry `{name}` must be text; it has the type {array.dtype}.")
+    return array.astype(str).tolist()
 
 
-def _from_entries(entries: Entries) -> tuple[tuple[str, ...], np.ndarray, list[np.ndarray]]:
-    """Check the entries against the format. Returns the bases, the domain and the leaves."""
-    version = _entry(entries, "version")
-    if _text(entries, "format") != FORMAT or version.shape or version.dtype.kind not in "iu":
-        raise ValueError("It is an archive, but not one that `jaxhyper.save` wrote.")
-    if version != VERSION:
-        advice = " The file is newer: upgrade jaxhyper." if version > VERSION else ""
-        raise ValueError(f"Its format version is {version}; this reads version {VERSION}.{advice}")
-    domain = _entry(entries, "domain")
-    check_choice("domain.dtype", domain.dtype.name, COEFFICIENT_TYPES[:2])
+def _integer(entries: Entries, name: str) -> int:
+    array = _entry(entries, name)
+    if array.shape or array.dtype.kind not in "iu" or array < 0:
+        raise ValueError(f"The entry `{name}` must be one whole number, from 0 up.")
+    return int(array)
+
+
+def _real(entries: Entries, name: str) -> np.ndarray:
+    array = _entry(entries, name)
+    check_choice(f"{name}.dtype", array.dtype.name, COEFFICIENT_TYPES[:2])
+    return array
+
+
+def _from_entries(entries: Entries) -> Series:
+    """Check the entries' shapes and types against the format. The series has NumPy leaves."""
+    if _text(entries, "format") != FORMAT:
+        raise ValueError(FOREIGN)
+    version = _integer(entries, "version")
+    if version not in (PLAIN_VERSION, PIECEWISE_VERSION):
+        advice = " The file is newer: upgrade jaxhyper." if version else ""
+        raise ValueError(f"Its format version is {version}; this reads versions 1 and 2.{advice}")
+    domain: Any = _real(entries, "domain")
     if domain.shape[1:] != (2,) or not domain.size:
         raise ValueError(f"`domain` has shape {domain.shape}, not one pair for each variable.")
     ndim = len(domain)
-    bases = check_bases(_text(entries, "basis"), ndim)
-    if check_choice("kind", _text(entries, "kind"), ("dense", "train")) == "dense":
+    is_dense = check_choice("kind", _text(entries, "kind"), ("dense", "train")) == "dense"
+    if is_dense:
         arrays = [_entry(entries, "coefficients")]
         sizes = arrays[0].shape[:ndim]
     else:
@@ -180,11 +181,38 @@ def _from_entries(entries: Entries) -> tuple[tuple[str, ...], np.ndarray, list[n
         sizes = _train_sizes([core.shape for core in arrays])
     for array in arrays:
         check_choice("the coefficients' dtype", array.dtype.name, COEFFICIENT_TYPES)
-    if len(sizes) < ndim or any(
-        n == 0 or basis.size(basis.degree(n)) != n for basis, n in zip(bases, sizes, strict=True)
-    ):
-        raise ValueError(f"The numbers of coefficients, {sizes}, do not suit the bases.")
-    return tuple(basis.name for basis in bases), domain, arrays
+    unsuited = ValueError(f"The numbers of coefficients, {sizes}, do not suit the bases.")
+    if len(sizes) < ndim or 0 in sizes:
+        raise unsuited
+    names = check_basis_names(_text(entries, "basis"), ndim)
+    pieces = tuple(
+        _pieces(entries, k) if name == PIECEWISE else None for k, name in enumerate(names)
+    )
+    fields = domain, names, pieces if any(pieces) else ()
+    series = DenseSeries(arrays[0], *fields) if is_dense else TrainSeries(tuple(arrays), *fields)
+    if tuple(axis.size for axis in series.axes) != sizes:
+        raise unsuited
+    return series
+
+
+def _pieces(entries: Entries, index: int) -> Axis:
+    kind = FORMS[check_choice(f"form_{index}", _text(entries, f"form_{index}"), FORMS)]
+    breaks = _real(entries, f"breaks_{index}")
+    if breaks.ndim != 1 or len(breaks) < 2:
+        raise ValueError(
+            f"`breaks_{index}` has shape {breaks.shape}, not that of a vector of ends."
+        )
+    return kind(breaks, _integer(entries, f"degree_{index}"))
+
+
+def _check_breaks(index: int, axis: Axis, domain: Any) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        widths = np.diff(axis.breaks)
+        ascends = np.all(widths > 0 if isinstance(axis, BSplines) else widths >= 0)
+        if not ascends or domains_differ(domain[None, index], axis.bounds[None]):
+            raise ValueError(
+                f"`breaks_{index}` must ascend from bound to bound of `domain`, in {widths.dtype}."
+            )
 
 
 def _train_sizes(shapes: list[tuple[int, ...]]) -> tuple[int, ...]:

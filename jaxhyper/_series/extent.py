@@ -53,8 +53,15 @@ def cuts(shapes: Sequence[tuple[int, ...]]) -> list[Shapes]:
     return result
 
 
-def on_part_in_use(function: Callable[[tuple[Array, ...]], Array], cores: tuple[Array, ...]) -> Any:
-    """Call `function` on the smallest of a few cuts of the cores that drops only zeros."""
+def on_part_in_use(
+    function: Callable[[tuple[Array, ...]], Array],
+    cores: tuple[Array, ...],
+    least_sizes: Sequence[Any] = (),
+) -> Any:
+    """Call `function` on the smallest of a few cuts of the cores that drops only zeros.
+
+    With `least_sizes`, the cut also keeps that many coefficients of each core.
+    """
     smaller = cuts([core.shape for core in cores])
     if not smaller:
         return function(cores)
@@ -63,6 +70,7 @@ def on_part_in_use(function: Callable[[tuple[Array, ...]], Array], cores: tuple[
         return function(tuple(c[tuple(map(slice, s))] for c, s in zip(cores, shapes, strict=True)))
 
     sizes, ranks = in_use(cores)
+    sizes = list(map(jnp.maximum, sizes, least_sizes)) or sizes
     limits = [[s[1] for s in shapes] + [s[0] for s in shapes[1:]] for shapes in smaller]
     too_small = (jnp.stack(sizes + ranks) > np.array(limits)).any(axis=1)
     branches = [functools.partial(on_cut, shapes) for shapes in smaller]

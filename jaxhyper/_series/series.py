@@ -213,7 +213,8 @@ class DenseSeries(Series):
 
     @property
     def cores(self) -> tuple[Array, ...]:
-        return ((self.params if is_traced(self.params) else np.asarray(self.params))[None],)
+        tensor: Any = self.params if is_traced(self.params) else np.asarray(self.params)
+        return (tensor[None],)
 
     def array(self) -> Array:
         return self.params

@@ -1,9 +1,13 @@
-"""Where to start looking for the global minimum of a scalar train."""
+"""Where to start looking for the global minimum of a scalar train.
+
+A core here has shape (rank before, pieces, terms, rank after). Each piece is searched up to both
+its ends, as if it had no neighbours, so an extremum on a break is found from either side.
+"""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +23,10 @@ from jaxhyper.linalg._subspace import magnitude
 # A grid of twice the degree has four points on the shortest wave, and one of four times has eight.
 # The finer one is used up to CHEAP_GRID points, and in one or two variables the other at any size.
 CHEAP_GRID, LARGEST_GRID = 2**21, 2**24
+# The pieces of the first axis are searched in slabs of about this many points, one after another.
+SLAB = 2**22
+# So a grid of pieces is bounded by time, not by memory: this many points take some seconds.
+LARGEST_SLICED_GRID = 2**27
 # Arrays of the size of the grid that the compiled search holds at once.
 GRID_COPIES = 9
 # With fewer points than this on an axis, a coarse grid adds nothing to the sweeps.
@@ -32,52 +40,81 @@ class Starts(NamedTuple):
     """Starting points, the most promising first."""
 
     angles: Array  #: (count, ndim)
+    pieces: Array  #: (count, ndim)
     floors: Array  #: an estimate from below of the minimum near each
     scale: Array  #: the largest modulus that was seen
 
 
 class _Line(NamedTuple):
-    """A core at equally spaced angles."""
+    """A core at equally spaced angles on each piece, in shape (rank before, points, rank after)."""
 
     values: Array
-    angles: np.ndarray
+    angles: Array
+    pieces: Array
+    is_live: Array  #: whether a point's piece has any width
+    run: int  #: this many points in turn are each other's neighbours
     periodic: bool
 
+    def at(self, kept: Any, run: int) -> "_Line":
+        """Some of the points."""
+        angles, pieces, is_live = self.angles[kept], self.pieces[kept], self.is_live[kept]
+        return _Line(self.values[:, kept], angles, pieces, is_live, run, self.periodic)
 
-def _lines(cores: Cores, bases: Sequence[Basis], fineness: int) -> list[_Line]:
+    def live_points(self, shares: np.ndarray) -> Array:
+        """The indices of the points that lie at these shares, below 1, of all the live ones."""
+        ranks = (shares.astype(self.angles.dtype) * self.is_live.sum()).astype(jnp.int32)
+        return jnp.searchsorted(jnp.cumsum(self.is_live), ranks, "right", method="compare_all")
+
+
+def _lines(
+    cores: Cores, bases: Sequence[Basis], live: Sequence[Array], fineness: int
+) -> list[_Line]:
     lines = []
-    for core, basis in zip(cores, bases, strict=True):
-        degree = fineness * basis.degree(core.shape[1])
-        values = along_axis(functools.partial(basis.sample, degree=degree), core, 1)
-        angles = 2 * np.pi * np.arange(values.shape[1]) / basis.circle_size(degree)
-        lines.append(_Line(values, angles.astype(core.dtype), basis.periodic))
+    for core, basis, is_live in zip(cores, bases, live, strict=True):
+        degree = fineness * basis.degree(core.shape[2])
+        values = along_axis(functools.partial(basis.sample, degree=degree), core, 2)
+        count = values.shape[2]
+        pieces, steps = jnp.divmod(jnp.arange(len(is_live) * count, dtype=jnp.int32), count)
+        angles = 2 * np.pi / basis.circle_size(degree) * steps.astype(core.dtype)
+        values = jax.lax.collapse(values, 1, 3)
+        lines.append(
+            _Line(values, angles, pieces, jnp.repeat(is_live, count), count, basis.periodic)
+        )
     return lines
 
 
 def _thinned(line: _Line, count: int) -> _Line:
-    kept = np.unique(np.linspace(0, len(line.angles) - 1, count).round().astype(int))
-    return line._replace(values=line.values[:, kept], angles=line.angles[kept])
+    count = min(count, len(line.angles))
+    return line.at(line.live_points(np.linspace(0, 1 - 0.5 / len(line.angles), count)), count)
 
 
-def _angles(lines: Sequence[_Line], indices: Sequence[Array]) -> Array:
-    return jnp.stack([jnp.asarray(a.angles)[i] for a, i in zip(lines, indices, strict=True)], 1)
+def _starts(
+    lines: Sequence[_Line], indices: Sequence[Array], floors: Array, scale: Array
+) -> Starts:
+    points = [(line.angles[i], line.pieces[i]) for line, i in zip(lines, indices, strict=True)]
+    angles, pieces = (jnp.stack(each, 1) for each in zip(*points, strict=True))
+    return Starts(angles, pieces, floors, scale)
 
 
 def _from_grid(lines: Sequence[_Line], most: int) -> Starts:
     """The grid's local minima whose curvature could take them below its least value."""
     grid = functools.reduce(join, [line.values for line in lines])[0, ..., 0]
+    scale = magnitude(grid)
+    for axis, line in enumerate(lines):
+        others = [k for k in range(grid.ndim) if k != axis]
+        grid = jnp.where(jnp.expand_dims(line.is_live, others), grid, jnp.inf)
     floors, is_minimum = grid, jnp.ones(grid.shape, bool)
     for axis, line in enumerate(lines):
-        widths = [(int(k == axis),) * 2 for k in range(grid.ndim)]
-        wide = jnp.pad(grid, widths, "wrap" if line.periodic else "reflect")
-        rises = [
-            jax.lax.slice_in_dim(wide, i, i + len(line.angles), axis=axis) - grid for i in (0, 2)
-        ]
+        split = grid.reshape(*grid.shape[:axis], -1, line.run, *grid.shape[axis + 1 :])
+        widths = [(int(k == axis + 1),) * 2 for k in range(split.ndim)]
+        wide = jnp.pad(split, widths, "wrap" if line.periodic else "reflect")
+        sides = (jax.lax.slice_in_dim(wide, i, i + line.run, axis=axis + 1) for i in (0, 2))
+        rises = [side.reshape(grid.shape) - grid for side in sides]
         is_minimum &= jnp.minimum(*rises) >= 0
         # Four times what a parabola can fall below its least sample.
         floors = floors - (rises[0] + rises[1]) / 2
 
-    least, scale, places = grid.min(), magnitude(grid), jnp.arange(grid.size, dtype=jnp.int32)
+    least, places = grid.min(), jnp.arange(grid.size, dtype=jnp.int32)
     is_candidate = is_minimum & (floors < least - jnp.finfo(grid.dtype).eps * scale)
     counts = jnp.cumsum(is_candidate.ravel(), dtype=jnp.int32)
     wanted = 1 + jnp.arange(min(MAX_FINE_STARTS, grid.size)) * (1 + counts[-1] // MAX_FINE_STARTS)
@@ -87,7 +124,29 @@ def _from_grid(lines: Sequence[_Line], most: int) -> Starts:
     floors = jnp.where(is_found, floors.ravel()[chosen], jnp.inf)
     order = jnp.argsort(floors)[:most]
     chosen, floors = jnp.append(lowest, chosen[order]), jnp.append(-jnp.inf, floors[order])
-    return Starts(_angles(lines, jnp.unravel_index(chosen, grid.shape)), floors, scale)
+    return _starts(lines, jnp.unravel_index(chosen, grid.shape), floors, scale)
+
+
+def _from_slabs(lines: Sequence[_Line]) -> Starts:
+    """`_from_grid`, for a few pieces of the first axis at a time."""
+    first, *others = lines
+    cross_section = math.prod(len(line.angles) for line in others)
+    length = first.run * max(SLAB // (first.run * cross_section), 1)
+    if length >= len(first.angles):
+        return _from_grid(lines, MAX_FINE_STARTS)
+
+    def search(start: Array) -> Starts:
+        slab = first.at(start + jnp.arange(length), first.run)
+        found = _from_grid([slab, *others], MAX_FINE_STARTS)
+        return found._replace(floors=jnp.where(slab.is_live.any(), found.floors, jnp.inf))
+
+    # The last slab overlaps the one before it.
+    found = jax.lax.map(
+        search, np.minimum(np.arange(0, len(first.angles), length), len(first.angles) - length)
+    )
+    order = jnp.argsort(found.floors.ravel())[:MAX_FINE_STARTS]
+    angles, pieces, floors = (jax.lax.collapse(each, 0, 2)[order] for each in found[:3])
+    return Starts(angles, pieces, floors, found.scale.max())
 
 
 class _Sweep(NamedTuple):
@@ -113,38 +172,54 @@ def _from_sweeps(lines: Sequence[_Line]) -> Starts:
         for line, right in zip(lines, after, strict=True):
             right = jnp.where(is_scout, random.normal(size=right.shape).astype(dtype), right)
             values = einsum("sab,aib->si", before[:, :, None] * right[:, None], line.values)
-            indices.append(jnp.argmin(jnp.where(is_scout, -jnp.abs(values), values), axis=1))
+            costs = jnp.where(is_scout, -jnp.abs(values), values)
+            indices.append(jnp.argmin(jnp.where(line.is_live, costs, jnp.inf), axis=1))
             before = einsum("sa,asb->sb", before, line.values[:, indices[-1]])
         new, scale = jnp.stack(indices), jnp.maximum(old.scale, jnp.abs(values).max())
         return _Sweep(new, scale, jnp.any(new != old.indices), old.number + 1)
 
-    first = jnp.array([random.integers(len(line.angles), size=SWEEP_STARTS) for line in lines], int)
+    first = jnp.array(
+        [
+            line.live_points(random.uniform(0, 1 - 0.01 / len(line.angles), SWEEP_STARTS))
+            for line in lines
+        ],
+        int,
+    )
     start = _Sweep(first, jnp.zeros((), dtype), jnp.array(True), jnp.array(0))
     last = jax.lax.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)
     floors = jnp.full(SWEEP_STARTS, -jnp.inf, dtype)
-    return Starts(_angles(lines, list(last.indices)), floors, magnitude(last.scale))
+    return _starts(lines, list(last.indices), floors, magnitude(last.scale))
 
 
-def find_starts(cores: Cores, bases: Sequence[Basis]) -> Starts:
-    """Starts from a grid that resolves every wave if one fits, and otherwise from a search."""
-    degrees = [basis.degree(core.shape[1]) for basis, core in zip(bases, cores, strict=True)]
+def find_starts(cores: Cores, bases: Sequence[Basis], live: Sequence[Array]) -> Starts:
+    """Starts from a grid that resolves every wave if one fits, and otherwise from a search.
 
-    def points(fineness: int) -> int:
-        return math.prod(b.size(fineness * n) for b, n in zip(bases, degrees, strict=True))
+    `live` tells, for each axis, which pieces have any width.
+    """
+    degrees = [basis.degree(core.shape[2]) for basis, core in zip(bases, cores, strict=True)]
+    pieces = [core.shape[1] for core in cores]
 
-    if points(4) <= CHEAP_GRID:
-        return _from_grid(_lines(cores, bases, 4), MAX_FINE_STARTS)
-    if points(2) <= LARGEST_GRID or len(cores) <= 2:
+    def lengths(fineness: int) -> list[int]:
+        return [p * b.size(fineness * n) for p, b, n in zip(pieces, bases, degrees, strict=True)]
+
+    def lines(fineness: int, grid: int) -> list[_Line]:
+        held = sum(len(c) * n * c.shape[3] for c, n in zip(cores, lengths(fineness), strict=True))
         check_memory(
             f"The search for an extremum at degree {tuple(degrees)} (under `jit`, `max_degree`)",
-            GRID_COPIES * points(2) * cores[0].itemsize,
+            (GRID_COPIES * grid + held) * cores[0].itemsize,
         )
-        return _from_grid(_lines(cores, bases, 2), MAX_FINE_STARTS)
+        return _lines(cores, bases, live, fineness)
 
-    lines = _lines(cores, bases, 4)
-    swept, count = _from_sweeps(lines), round(CHEAP_GRID ** (1 / len(cores)))
+    if math.prod(lengths(4)) <= CHEAP_GRID:
+        return _from_slabs(_lines(cores, bases, live, 4))
+    points = math.prod(lengths(2))
+    if len(cores) <= 2 or (points // pieces[0] <= LARGEST_GRID and points <= LARGEST_SLICED_GRID):
+        return _from_slabs(lines(2, max(points // pieces[0], min(points, SLAB))))
+
+    fine = lines(4, 0)
+    swept, count = _from_sweeps(fine), round(CHEAP_GRID ** (1 / len(cores)))
     if count < COARSEST_AXIS:
         return swept
-    coarse = _from_grid([_thinned(line, count) for line in lines], MAX_COARSE_STARTS)
-    angles, floors = (jnp.concatenate(pair) for pair in zip(swept[:2], coarse[:2], strict=True))
-    return Starts(angles, floors, jnp.maximum(swept.scale, coarse.scale))
+    coarse = _from_grid([_thinned(line, count) for line in fine], MAX_COARSE_STARTS)
+    both = jax.tree.map(lambda a, b: jnp.concatenate(jnp.atleast_1d(a, b)), swept, coarse)
+    return both._replace(scale=both.scale.max())

@@ -1,16 +1,21 @@
+import io
 import os
 import pathlib
 import pickle
+import re
+import tracemalloc
+import zipfile
 
 import jax
 import numpy as np
 import pytest
 
 import jaxhyper as jh
-from tests.series import random_points, random_series
+from tests.series import numpy_values, random_points, random_series
 
 FILES = pathlib.Path(__file__).parent / "files"
 MIXED = ("chebyshev", "fourier", "legendre")
+PIECES = ("piecewise", "fourier", "spline")
 
 
 def assert_same(g, h):
@@ -41,6 +46,108 @@ def test_round_trips_are_exact(tmp_path, rank, dtype):
         assert_same(g, jh.load(str(tmp_path / "no suffix")))
         assert_same(g, pickle.loads(pickle.dumps(g)))
     assert os.listdir(tmp_path) == ["no suffix"]
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_only_pieces_need_version_2_and_numpy_can_read_both(path, rank):
+    page = (FILES.parents[2] / "docs" / "file-format.md").read_text("utf-8")
+    recipe = {"np": np}
+    exec(re.search(r"def functions.*    return value\n", page, re.S)[0], recipe)
+    for basis, version in [(MIXED, 1), (PIECES, 2)]:
+        g = random_series(basis, (12, 5, 7), rank, (2,))._resized((19, 2, 6), (2, 2))
+        jh.save(path, g)
+        with np.load(path) as file:
+            assert file["version"] == version
+        assert_same(g, jh.load(path))
+        assert_same(g, pickle.loads(pickle.dumps(g)))
+        x = random_points(g, 6)
+        x[0, 2] = g.breaks[0][1]
+        values = [recipe["evaluate"](path, *point) for point in x.T]
+        np.testing.assert_allclose(values, numpy_values(g, *x), atol=1e-13)
+
+
+def test_files_of_version_2_keep_their_meaning():
+    x, y = np.array([0.1, 0.5, 0.9, 2.0]), np.array([0.0, 1.5, 2.5, 3.0])
+    expected = np.where(x < 0.5, 1 - 4 * x, 3) * np.maximum(y - 1, 0) ** 2
+    for name in ("dense_v2.npz", "train_v2.npz"):
+        np.testing.assert_allclose(jh.load(FILES / name)(x, y), expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"breaks_0": None}, "breaks_0"),
+        ({"breaks_0": [0.5, 1.5, 1.0, 2.0]}, "ascend"),
+        ({"breaks_0": [0.5, 1.0, np.nan, 2.0]}, "ascend"),
+        ({"breaks_0": [0.5, 1.0, 1.5, 2.5]}, "ascend"),
+        ({"breaks_0": [0.5, 2.0]}, "suit the bases"),
+        ({"breaks_2": [-1.5, 0.0, 0.0, 1.0, 3.0]}, "ascend"),
+        ({"degree_2": -3}, "degree_2"),
+        ({"form_2": "wavelet"}, "form_2"),
+    ],
+)
+def test_pieces_that_do_not_fit_are_refused(path, changes, message):
+    jh.save(path, random_series(PIECES, (12, 5, 7), 2))
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=message):
+        jh.load(path)
+
+
+def with_header(data, random):
+    """A `.npy` file with another type, shape or byte in its header, and perhaps no data."""
+    array = np.load(io.BytesIO(data))
+    header, stream = np.lib.format.header_data_from_array_1_0(array), io.BytesIO()
+    if random.random() < 0.5:
+        types = [
+            "<U0",
+            "|S0",
+            "|V0",
+            "<U1",
+            "<U2",
+            "|S8",
+            "|O",
+            "<f2",
+            "<i8",
+            "<M8[s]",
+            "<U99999999",
+        ]
+        header["descr"] = str(random.choice(types))
+    if random.random() < 0.6:
+        lengths = [0, 0, 1, 2, -1, array.size, 10**7, 10**10, 2**62]
+        header["shape"] = tuple(random.choice(lengths, random.integers(4)).tolist())
+    np.lib.format.write_array_header_1_0(stream, header)
+    result = bytearray(stream.getvalue())
+    if random.random() < 0.2:
+        result[random.integers(80)] = random.integers(256)
+    return bytes(result) + array.tobytes() * int(random.random() < 0.7)
+
+
+def check_damaged_headers(path, seeds):
+    g = random_series(PIECES, (12, 5, 7), 2)
+    jh.save(path, g)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    refused = 0
+    tracemalloc.start()
+    for random in map(np.random.default_rng, seeds):
+        victim = random.choice(list(members))
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, data in members.items():
+                archive.writestr(name, with_header(data, random) if name == victim else data)
+        try:
+            loaded = jh.load(path)
+        except ValueError:
+            refused += 1
+        else:
+            assert loaded._sizes == g._sizes
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24
+    assert refused > 0.7 * len(seeds)
+
+
+def test_a_damaged_header_is_refused_in_little_memory(path):
+    check_damaged_headers(path, range(150))
 
 
 def test_a_pickle_holds_no_cache():
@@ -96,7 +203,7 @@ def test_damage_is_an_error_or_harmless(path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2, "kind": None}, "newer"),
+        ({"version": 3, "kind": None}, "newer"),
         ({"format": None}, "not one that"),
         ({"format": "other"}, "not one that"),
         ({"kind": "tucker"}, "kind"),
