@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._sampling import replay
-from jaxhyper._sampling.fingerprint import Fingerprint
+from jaxhyper._sampling.jaxpr_key import SplitJaxpr
 from jaxhyper._sampling.modes import in_both_modes
 from jaxhyper._sampling.slips import check_result
 
@@ -69,7 +69,7 @@ def trace(
     if axes := loops.varying_axes((closed.consts, inputs, domain)):
         point = [loops.vary(jnp.zeros((), domain.dtype), axes)] * len(domain)
         closed = jax.make_jaxpr(call)(inputs, point)
-    found = Fingerprint(closed, with_rules=is_traced((closed.consts, inputs, domain)))
+    found = SplitJaxpr(closed, with_rules=is_traced((closed.consts, inputs, domain)))
     numbers = {name: np.array(each, name) for name, each in found.numbers.items()}
     parameters = numbers, (*found.arrays, *inputs.values())
     function = _KNOWN.get(found.key)
@@ -86,7 +86,7 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, Array | float | complex)
 
 
-def _lift(closed: ClosedJaxpr, found: Fingerprint, parameters: Any, point: Any) -> ClosedJaxpr:
+def _lift(closed: ClosedJaxpr, found: SplitJaxpr, parameters: Any, point: Any) -> ClosedJaxpr:
     """The jaxpr of f as a function of its parameters and a point."""
 
     def lifted(parameters: Any, x: list[Array]) -> Array:
