@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxhyper as jh
-from tests.series import numpy_rows
+from tests.series import numpy_axis_rows, random_axes
 
 # Enough for rounding error at the rates that `separable` draws.
-SIZES = {"chebyshev": 16, "legendre": 15, "fourier": 7}
+SIZES = {"chebyshev": 16, "legendre": 15, "fourier": 7, "piecewise": 42, "spline": 15}
+PIECE_DEGREE = 13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,8 +101,14 @@ def separable(basis, *, rank=2, value_shape=(), dtype=float, dense=False, seed=0
     The box is neither centred nor square. The mean along a Fourier axis is not zero.
     """
     random, is_complex = np.random.default_rng(seed), np.dtype(dtype).kind == "c"
-    ndim, t = len(basis), np.cos(np.pi * (np.arange(40) + 0.5) / 40)
+    ndim, t = len(basis), np.cos(np.pi * (np.arange(200) + 0.5) / 200)
     domain = np.array([(0.5 - k % 3, 2 + k % 3 / 2) for k in range(ndim)])
+    sizes, bounds = (
+        [SIZES[name] for name in basis],
+        jnp.asarray(domain.astype(np.finfo(dtype).dtype)),
+    )
+    fields = random_axes(basis, sizes, bounds, random, PIECE_DEGREE)
+    blank = jh.CURApproximant(tuple(np.zeros((1, n, 1)) for n in sizes), *fields)
 
     def draw(*shape):
         parts = random.uniform(-1, 1, (2, *shape))
@@ -115,8 +122,9 @@ def separable(basis, *, rank=2, value_shape=(), dtype=float, dense=False, seed=0
             wave = np.exp(2j * draw()) / 2
             weights = np.array([1, wave, draw() if is_complex else wave.conj()])
             rates = 2j * np.pi * (1 + term % 3) * np.array([0, 1, -1]) / (upper - lower)
-        values = np.exp(np.outer(lower + (t + 1) / 2 * (upper - lower), rates)) @ weights
-        coefficients = np.linalg.lstsq(numpy_rows(name, t, SIZES[name]), values)[0]
+        x = lower + (t + 1) / 2 * (upper - lower)
+        values = np.exp(np.outer(x, rates)) @ weights
+        coefficients = np.linalg.lstsq(numpy_axis_rows(blank, axis, x), values)[0]
         return Exponentials(weights, np.outer(rates, np.eye(ndim)[axis]), domain), coefficients
 
     cores, terms = [np.zeros((rank, SIZES[name], rank), complex) for name in basis], []
@@ -131,7 +139,6 @@ def separable(basis, *, rank=2, value_shape=(), dtype=float, dense=False, seed=0
     cores[-1] = np.tensordot(cores[-1], values, 1)
 
     cores = [(core if is_complex else core.real).astype(dtype) for core in cores]
-    fields = jnp.asarray(domain.astype(np.finfo(dtype).dtype)), tuple(basis)
     if dense:
         tensor = functools.reduce(functools.partial(np.tensordot, axes=1), cores)[0]
         g = jh.DenseApproximant(jnp.asarray(tensor), *fields)

@@ -52,6 +52,23 @@ def numpy_values(g, *x):
     return values
 
 
+def random_axes(basis, sizes, domain, random, degree=3):
+    """The fields of an approximant that follow its coefficients, with breaks at random places."""
+
+    def axis(name, size, bounds):
+        if name not in ("piecewise", "spline"):
+            return None
+        kind = BSplines if name == "spline" else ChebyshevPieces
+        count = size - degree if name == "spline" else size // (degree + 1)
+        shares = (np.arange(1, count) + random.uniform(-0.4, 0.4, count - 1)) / count
+        breaks = np.r_[bounds[0], bounds[0] + np.diff(bounds) * shares, bounds[1]]
+        return kind(jax.device_put(breaks.astype(bounds.dtype)), degree)
+
+    pieces = tuple(map(axis, basis, sizes, np.asarray(domain)))
+    names = tuple(name.replace("spline", "piecewise") for name in basis)
+    return domain, names, pieces if any(pieces) else ()
+
+
 def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
     """A dense series, or a train of the given rank, on a box that is neither centred nor square.
 
@@ -76,22 +93,7 @@ def random_series(basis, sizes, rank=None, value_shape=(), dtype=float, seed=0):
         np.array([(0.5 - k, 2.0 + k / 2) for k in range(ndim)], np.finfo(dtype).dtype)
     )
 
-    def axis(name, size, bounds):
-        if name not in ("piecewise", "spline"):
-            return None
-        kind, count = (BSplines, size - 3) if name == "spline" else (ChebyshevPieces, size // 4)
-        inner = (
-            bounds[0]
-            + np.diff(bounds) * (np.arange(1, count) + random.uniform(-0.4, 0.4, count - 1)) / count
-        )
-        return kind(jax.device_put(np.r_[bounds[0], inner, bounds[1]].astype(bounds.dtype)), 3)
-
-    pieces = tuple(map(axis, basis, sizes, np.asarray(domain)))
-    axes = (
-        domain,
-        tuple(name.replace("spline", "piecewise") for name in basis),
-        pieces if any(pieces) else (),
-    )
+    axes = random_axes(basis, sizes, domain, random)
     if rank is None:
         return jh.DenseApproximant(draw((*sizes, *value_shape), range(ndim)), *axes)
     before, after = [1] + [rank] * (ndim - 1), [(rank,)] * (ndim - 1) + [value_shape]

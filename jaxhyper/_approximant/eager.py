@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxhyper._basis.axis import Axis
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._series import Series
 from jaxhyper._series.extent import cuts, in_use
 
@@ -28,12 +29,8 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
         operands = [each for each in args if isinstance(each, Series)]
         if any(np.ndim(each.domain) > 2 for each in operands):
             raise ValueError("This is a batch of approximants; map over it with `jax.vmap`.")
-        with (
-            contextlib.nullcontext() if is_traced((args, kwargs)) else jax.core.eval_context(),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-        ):
-            result = function(*args, **kwargs)
+        with contextlib.nullcontext() if is_traced((args, kwargs)) else jax.core.eval_context():
+            result = standard_promotion(function)(*args, **kwargs)
         return _unshared(result, operands) if isinstance(result, Series) else result
 
     return run

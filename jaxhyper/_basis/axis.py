@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxhyper._basis.base import Basis
 from jaxhyper._basis.interval import half_width, to_reference
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, bucket, real_dtype
 
 LinearMap = Callable[[Array], Array]
@@ -84,6 +85,11 @@ class Axis(abc.ABC):
     def half_widths(self) -> Array:
         """dx/dt on each piece."""
         return self.breaks[1:] / 2 - self.breaks[:-1] / 2
+
+    @property
+    def spans(self) -> Array:
+        """The dx/dt for which each piece's series is written. It may be nominal on an empty one."""
+        return self.half_widths
 
     # Points
 
@@ -233,7 +239,7 @@ class WholeAxis(Axis):
 
     def differentiate(self, coefficients: Array, order: int = 1) -> Array:
         stretch = self._stretch(coefficients)
-        return jax.lax.fori_loop(
+        return loops.fori_loop(
             0, order, lambda _, each: self.basis.differentiate(each) / stretch, coefficients
         )
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxhyper._basis.axis import STATIC, Axis
 from jaxhyper._basis.base import Basis
 from jaxhyper._basis.chebyshev import Chebyshev
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, bucket, is_traced, scale_rows
 from jaxhyper._core.compact import take
 
@@ -85,18 +86,33 @@ class ChebyshevPieces(PiecewiseAxis):
     def blocks(self) -> tuple[int, ...]:
         return self.num_pieces, self.degree + 1
 
+    @property
+    def spans(self) -> Array:
+        # A piece between two equal breaks opens if they move apart, and the derivative of an
+        # integral then needs its slopes. So its series is written for a small share of its
+        # neighbours' widths. This share balances rounding against truncation.
+        halves = jax.lax.stop_gradient(self.half_widths)
+        is_empty, places = halves == 0, jnp.arange(self.num_pieces)
+        before = jax.lax.cummax(jnp.where(is_empty, 0, places))
+        after = jax.lax.cummin(jnp.where(is_empty, self.num_pieces - 1, places), reverse=True)
+        widths = jnp.where(is_empty, jnp.inf, halves)
+        nominal = float(np.cbrt(jnp.finfo(halves.dtype).eps)) * jnp.minimum(
+            widths[before], widths[after]
+        )
+        return self.half_widths + jnp.where(is_empty & ~self.is_padding, nominal, 0)
+
     def functions(self, position: Array, size: int) -> tuple[Array, Array]:
         piece, t = self.locate(position)
         return piece * (self.degree + 1), self.basis.vandermonde(t, self.degree + 1)
 
     def differentiate(self, coefficients: Array, order: int = 1) -> Array:
-        stretches = self.stretches()
-        slopes = ratio(jnp.ones_like(stretches), stretches)
+        spans = jnp.repeat(self.spans, self.degree + 1)
+        slopes = ratio(jnp.ones_like(spans), spans)
 
         def step(_: Array, each: Array) -> Array:
             return scale_rows(slopes, self.map_pieces(self.basis.differentiate, each))
 
-        return jax.lax.fori_loop(0, order, step, coefficients)
+        return loops.fori_loop(0, order, step, coefficients)
 
     def antidifferentiate(self, coefficients: Array) -> Array:
         local = along_axis(self.basis.antidifferentiate, self.to_local(coefficients), 1)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.chebyshev import times_t
 from jaxhyper._basis.pieces import ChebyshevPieces, ratio
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, fit_shape, is_traced, real_dtype, scale_rows
 
 # Entries of the change-of-interval matrices that exist at once.
@@ -77,7 +78,7 @@ def refine(axis: Axis, refinement: Refinement, coefficients: Array) -> Array:
     start, stop = axis.breaks[parents], axis.breaks[parents + 1]
     real = real_dtype(coefficients.dtype)
     centres = ratio((lower - start) - (stop - upper), stop - start).astype(real)
-    scales = ratio(upper - lower, stop - start).astype(real)
+    scales = ratio(new.spans, axis.spans[parents]).astype(real)
     series = axis.to_chebyshev(coefficients)
     terms = series.shape[1]
 
@@ -107,4 +108,4 @@ def _change_of_interval(centre: Array, scale: Array, terms: int) -> Array:
         return (current, 2 * times_x(current) - previous), current
 
     one = jnp.zeros_like(centre, shape=terms).at[0].set(1)
-    return jax.lax.scan(step, (times_x(one), one), length=terms)[1]
+    return loops.scan(step, (times_x(one), one), length=terms)[1]

@@ -13,6 +13,7 @@ from jax import Array
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.chebyshev import times_t
 from jaxhyper._basis.pieces import ChebyshevPieces, PiecewiseAxis, ratio
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, einsum, fit_shape, scale_rows
 from jaxhyper._core.compact import take
 
@@ -36,33 +37,35 @@ class BSplines(PiecewiseAxis):
 
     def _raise_degree(self, piece: Array, times: Callable[..., Array], one: Array) -> Array:
         """De Boor's recurrence on some pieces. `times(knot, value)` is (x − knot) · value."""
-        near = [take(self.knots[j:], piece) for j in range(2 * self.degree + 2)]
-        values = [one]
+        offsets = np.arange(2 * self.degree + 2, dtype=np.int32).reshape((1,) * piece.ndim + (-1,))
+        near, middle = take(self.knots, piece[..., None] + offsets), self.degree + 1
+        values, zero = one[..., None], jnp.zeros_like(one[..., None])
         for degree in range(1, self.degree + 1):
-            raised = [jnp.zeros_like(one)]
-            for j, value in enumerate(values):
-                lower, upper = near[self.degree + 1 + j - degree], near[self.degree + 1 + j]
-                raised[j] -= ratio(times(upper, value), upper - lower)
-                raised.append(ratio(times(lower, value), upper - lower))
-            values = raised
-        return jnp.stack(values, axis=-1)
+            lower, upper = near[..., middle - degree : middle], near[..., middle : middle + degree]
+            falling, rising = (ratio(times(knot, values), upper - lower) for knot in (upper, lower))
+            values = jnp.concatenate([zero, rising], -1) - jnp.concatenate([falling, zero], -1)
+        return values
 
     def functions(self, position: Array, size: int) -> tuple[Array, Array]:
         dtype = np.promote_types(position.dtype, self.breaks.dtype)
         x, piece = position.astype(dtype), self.find_piece(position)
         axis = dataclasses.replace(self, breaks=self.breaks.astype(dtype))
-        return piece, axis._raise_degree(piece, lambda knot, v: (x - knot) * v, jnp.ones_like(x))
+        return piece, axis._raise_degree(
+            piece, lambda knot, v: (x[..., None] - knot) * v, jnp.ones_like(x)
+        )
 
     def _local_matrices(self) -> Array:
         """Entry (p, k, j) is the coefficient of Tₖ in B-spline p + j on piece p."""
         terms, dtype = self.degree + 1, self.breaks.dtype
-        lower, half = self.breaks[None, :-1], self.half_widths[None]
+        lower, half = self.breaks[None, :-1, None], self.half_widths[None, :, None]
 
         def times(knot: Array, series: Array) -> Array:
             return ((lower - knot) + half) * series + half * times_t(series)
 
         one = jnp.zeros((terms, self.num_pieces), dtype).at[0].set(1)
-        return self._raise_degree(jnp.arange(self.num_pieces)[None], times, one).swapaxes(0, 1)
+        return self._raise_degree(
+            jnp.arange(self.num_pieces, dtype=jnp.int32)[None], times, one
+        ).swapaxes(0, 1)
 
     def to_local(self, coefficients: Array) -> Array:
         windows = [coefficients[j : j + self.num_pieces] for j in range(self.degree + 1)]
@@ -110,7 +113,7 @@ class BSplines(PiecewiseAxis):
             return jnp.pad((block - jnp.outer(row, row))[1:, 1:], (0, 1)), row
 
         grams = jnp.pad(grams, ((0, self.degree), (0, 0), (0, 0)))
-        bands = jax.lax.scan(eliminate, jnp.zeros_like(grams[0]), grams)[1]
+        bands = loops.scan(eliminate, jnp.zeros_like(grams[0]), grams)[1]
         shifted = (fit_shape(coefficients[j:], [self.size]) for j in range(self.degree + 1))
         return functools.reduce(jnp.add, map(scale_rows, bands.T, shifted))
 

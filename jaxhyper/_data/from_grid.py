@@ -1,5 +1,6 @@
 """An approximant from a table of values on a tensor grid."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._approximant import Approximant, DenseApproximant
-from jaxhyper._basis import Basis, check_bases
+from jaxhyper._basis import BASES, check_basis_names
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_domain, check_integer, per_axis
@@ -29,6 +30,7 @@ from jaxhyper._data.data import (
 )
 from jaxhyper._data.grid_axis import fit_axis
 from jaxhyper._data.grid_status import judge_table, judge_tolerance
+from jaxhyper._data.spline import fit_spline, judge_swings
 
 # `compress` bounds a mean-square error and `rtol` the largest one. So its tolerance is divided by
 # TIGHTENING until the misfit is met, at most MAX_TIGHTENINGS times.
@@ -51,7 +53,8 @@ def from_grid(
     """Fit a series to a table of values on a tensor grid.
 
     Along an axis whose coordinates come from `nodes`, this is hyperinterpolation. Along any other
-    it is least squares. Without `rtol`, g is linear in `values`.
+    it is least squares. Along a piecewise axis it is the spline through every value, with SciPy's
+    not-a-knot ends. Without `rtol`, g is linear in `values`.
 
     Args:
         grid: one vector of distinct coordinates for each variable, in any order and spacing. A
@@ -60,10 +63,11 @@ def from_grid(
         domain: one `(lower, upper)` pair for each variable. The default is the grid's extent.
             Give it for Gauss nodes, which stop short of the ends. A Fourier axis needs it, since
             the grid does not tell the period.
-        basis: `"chebyshev"`, `"fourier"` or `"legendre"`, or one of them for each axis.
+        basis: `"chebyshev"`, `"fourier"`, `"legendre"` or `"piecewise"`, or one for each axis.
         degree: one for all axes, or one for each. The default is the highest at which the rule is
             exact or, on other grids, at which noise grows at most threefold along the axis. It
-            is needed if `grid` or `domain` is traced.
+            is needed if `grid` or `domain` is traced. A spline is cubic by default, and its degree
+            is at most one less than its number of points.
         rtol: if given, g is compressed to a low rank at which the misfit meets it.
 
     Returns:
@@ -81,22 +85,28 @@ def from_grid(
         1.28402542
     """
     vectors = _check_grid(grid)
-    bases = check_bases(basis, len(vectors))
-    bounds = _check_bounds(domain, vectors, bases)
+    names = check_basis_names(basis, len(vectors))
+    bounds = _check_bounds(domain, vectors, names)
     data = _check_values(values, vectors)
     degrees = _check_degrees(degree, vectors)
     rtol = None if rtol is None else check_rtol(rtol, data.dtype)
     limits = bounds if is_traced(bounds) else np.asarray(bounds)
-    maps = [fit_axis(bases[k], x, limits[k], degrees[k], k) for k, x in enumerate(vectors)]
+    fits = [functools.partial(fit_axis, BASES[n]) if n in BASES else fit_spline for n in names]
+    maps = [fits[k](x, limits[k], degrees[k], k) for k, x in enumerate(vectors)]
     xp, tensor = namespace(data, vectors, bounds), data
     for axis, each in enumerate(maps):
         tensor = xp.moveaxis(each.apply(xp.moveaxis(tensor, axis, 0)), 0, axis)
     if xp is jnp:
         tensor = tensor * jnp.where(jnp.isfinite(data).all(), 1, jnp.nan).astype(tensor.dtype)
-    g = DenseApproximant(jax.device_put(tensor), bounds, tuple(each.name for each in bases))
+    pieces = jax.device_put(tuple(each.pieces for each in maps))
+    g: Approximant = DenseApproximant(
+        jax.device_put(tensor), bounds, names, pieces if any(pieces) else ()
+    )
     fitted = xp.asarray(g.on_grid(*vectors), data.dtype)
     error, rank = misfit(fitted, data), g.rank
     status = judge_table(maps, vectors, data, fitted, tensor, has_tolerance=rtol is not None)
+    if any(pieces):
+        status = judge_swings(g, vectors, data, status)
     if rtol is not None:
         g, error, rank = _compress(g, vectors, data, rtol, error)
         status = judge_tolerance(g, error, rtol, status)
@@ -123,9 +133,9 @@ def _check_grid(grid: Any) -> list[Any]:
     return vectors
 
 
-def _check_bounds(domain: Any, vectors: Sequence[Any], bases: Sequence[Basis]) -> Array:
+def _check_bounds(domain: Any, vectors: Sequence[Any], names: Sequence[str]) -> Array:
     if domain is None:
-        if any(basis.periodic for basis in bases):
+        if any(BASES[name].periodic for name in names if name in BASES):
             raise ValueError(
                 "A Fourier axis needs `domain`: the grid does not tell whether its last point "
                 "ends the period or falls one step short of it."

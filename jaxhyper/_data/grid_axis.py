@@ -12,6 +12,7 @@ import scipy.linalg
 from jax import Array
 
 from jaxhyper._basis import Basis
+from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
 from jaxhyper._core.arrays import bucket, einsum, fit_shape, is_traced, real_dtype, thin_qr
@@ -37,6 +38,7 @@ class AxisFit(NamedTuple):
     apply: Callable[[Any], Any]  #: maps the first axis of an array from values to coefficients
     gain: Any = 1.0  #: the most that noise in the values grows anywhere on the axis
     has_gaps: bool = False  #: whether gaps in the grid force the default degree far down
+    pieces: Axis | None = None  #: the axis of the coefficients, if it is piecewise
 
 
 def fit_axis(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:

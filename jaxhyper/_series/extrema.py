@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._basis.axis import Axis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, round_up
 from jaxhyper._series.cores import Cores
 from jaxhyper._series.extent import on_part_in_use
@@ -72,8 +73,8 @@ def _search(cores: Cores, axes: Sequence[Axis]) -> tuple[_Minimum, Array]:
 
     first = starts.angles[0]
     nowhere = Local(first, jnp.full_like(first[0], jnp.inf), first, jnp.diag(first))
-    start = jnp.zeros_like(first[0], int), _Minimum(starts.pieces[0], nowhere)
-    return jax.lax.while_loop(can_improve, advance, start)[1], starts.scale
+    start = jnp.array(0), _Minimum(starts.pieces[0], nowhere)
+    return loops.while_loop(can_improve, advance, start)[1], starts.scale
 
 
 def _coordinate(axis: Axis, piece: Array, angle: Array) -> Array:

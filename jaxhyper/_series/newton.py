@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._basis import Basis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, matmul
+from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.rules import batched_alike, shielded
 from jaxhyper._series.cores import Cores, join
 
@@ -106,7 +108,7 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
     start = _TrustRegion(
         nowhere, zero, jnp.array(radius, zero.dtype), jnp.full(2, infinity), jnp.array(0)
     )
-    return jax.lax.while_loop(unfinished, advance, start).best
+    return loops.while_loop(unfinished, advance, start).best
 
 
 def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
@@ -128,6 +130,7 @@ def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
         return batched_alike(jnp.append(found.angles, found.value))
 
     @minimum.defjvp
+    @standard_promotion
     def rule(primals: Any, tangents: Any) -> Any:
         def moved(cores: Cores) -> Array:
             return batched_alike(_moved(cores, bases, primals[1]))

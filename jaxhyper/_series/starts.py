@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._basis import Basis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, einsum
 from jaxhyper._core.checks import check_memory
 from jaxhyper._series.cores import Cores, join
@@ -186,7 +187,7 @@ def _from_sweeps(lines: Sequence[_Line]) -> Starts:
         int,
     )
     start = _Sweep(first, jnp.zeros((), dtype), jnp.array(True), jnp.array(0))
-    last = jax.lax.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)
+    last = loops.while_loop(lambda s: s.changed & (s.number < MAX_SWEEPS), sweep, start)
     floors = jnp.full(SWEEP_STARTS, -jnp.inf, dtype)
     return _starts(lines, list(last.indices), floors, magnitude(last.scale))
 

@@ -22,7 +22,14 @@ CASES = {
     "one variable, matrix values": ((F,), *[{"value_shape": (2, 3)}] * 2),
     "float32 vectors": ((C, F, C), *[{"value_shape": (2,), "dtype": np.float32}] * 2),
     "ten variables": (TEN, {}, {}),
+    "pieces": (("piecewise", F), {}, {}),
+    "complex splines": ((L, "spline"), *[{"dense": True, "dtype": complex}] * 2),
+    "float32 pieces": (("spline", "piecewise"), *[{"value_shape": (2,), "dtype": np.float32}] * 2),
 }
+
+
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.slow)
 
 
 def operands(case):
@@ -55,7 +62,9 @@ def assert_matches(result, exact, tolerance=1e-10, name=""):
     assert_allclose(result, exact, rtol=0, atol=tolerance * np.abs(exact).max(), err_msg=name)
 
 
-@pytest.mark.parametrize("case", ["real trains", "complex arrays", "one variable, matrix values"])
+@pytest.mark.parametrize(
+    "case", ["real trains", "complex arrays", "one variable, matrix values", slow("pieces")]
+)
 def test_eager_results_match_closed_forms(case):
     series, exact = operands(case)
     results = everything(*series)
@@ -65,13 +74,15 @@ def test_eager_results_match_closed_forms(case):
     assert type(results["product"]) is type(results["difference"]) is type(series[0])
 
 
-@pytest.mark.parametrize("case", ["float32 vectors", "ten variables"])
+@pytest.mark.parametrize(
+    "case", ["float32 vectors", "ten variables", slow("float32 pieces"), slow("complex splines")]
+)
 def test_compiled_results_match_closed_forms(case):
     series, exact = operands(case)
     results, dtype = jax.jit(everything)(*series), series[0].dtype
     for name, expected in everything(*exact).items():
         assert_matches(results[name], expected, 1e-10 if dtype.itemsize == 8 else 1e-5, name)
-        assert results[name].dtype == dtype
+        assert results[name].dtype == (np.finfo(dtype).dtype if name == "norm" else dtype)
 
 
 @pytest.mark.parametrize("case", ["complex arrays", "complex train, real array"])

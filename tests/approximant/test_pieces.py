@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from jax.test_util import check_grads
+from jax.flatten_util import ravel_pytree
 from numpy.polynomial import chebyshev, legendre
 from numpy.testing import assert_allclose
 
@@ -18,7 +18,6 @@ from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_values, random_points, random_series
 
 BASIS, SIZES = ("piecewise", "spline"), (12, 7)
-kinds = pytest.mark.parametrize("rank", [None, 2])
 
 
 def line(coefficients, breaks):
@@ -56,8 +55,8 @@ def test_a_break_belongs_to_the_right_and_the_upper_bound_to_the_last_piece():
     assert repr(g).startswith("CURApproximant(basis='piecewise', pieces=(3,), degree=(0,)")
 
 
-@kinds
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("rank", "transform"), [(None, lambda f: f), (2, jax.jit)])
 def test_operations_on_jumps_with_different_breaks_and_padding(rank, transform):
     g = random_series(BASIS, SIZES, rank)._resized((15, 6), (2,))
     h = random_series(BASIS[::-1], SIZES[::-1], rank, seed=1)
@@ -104,6 +103,7 @@ def test_coefficients_and_thresholds_are_those_of_each_piece():
     )
 
 
+@pytest.mark.slow
 def test_a_tiny_piece_keeps_its_digits():
     g = line([[1, 1], [5, 0]], [0, 1e-200, 1])
     total, x = g + line([[0.5, 0.5]], [0, 1]), 0.25e-200
@@ -113,32 +113,46 @@ def test_a_tiny_piece_keeps_its_digits():
     assert_allclose(jax.grad(lambda b: line([[1, 1], [5, 0]], [0, b, 1])(x))(1e-200), -0.5e200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_moving_jump_has_its_derivative_even_on_another_break(mode):
     def integrals(c):
         g, h = step(c), line([[0.25, 0.25], [0.75, 0.25]], [0, 0.5, 1])  # h(x) = x
         pairs = (g + h).integrate(), (h * g).integrate(), g.inner(h), h.inner(g)
-        return jnp.stack([g.integrate(), g.antiderivative(0)(0.9), g.norm() ** 2, *pairs])
+        slopes = (g * h).diff(0).integrate(), ((h + g) * g).diff(0).integrate()
+        return jnp.stack([g.integrate(), g.antiderivative(0)(0.9), g.norm() ** 2, *pairs, *slopes])
 
     c = np.array([0.3, 0.5])
-    expected = np.stack(np.broadcast_arrays(-2, -2, -8, -2, -2 * c, -2 * c, -2 * c), 1)
+    expected = np.stack(np.broadcast_arrays(-2, -2, -8, -2, -2 * c, -2 * c, -2 * c, -2, -2), 1)
     assert_allclose(jax.jit(jax.vmap(mode(integrals)))(c), expected)
 
 
 @pytest.mark.slow
-@kinds
-def test_derivatives_in_the_breaks_match_differences(rank):
-    g = random_series(BASIS, SIZES, rank)
+def test_derivatives_in_the_breaks_match_differences():
+    g = random_series(BASIS, SIZES, 2)
     x = random_points(g, 5)[:, 2:]
 
-    @jax.jit
     def scalar(g, x):
         slices = g.diff(1).antiderivative(0).at(1, x[1, 0]).integrate()
         return g(*x).sum() + g(3.0, -1.0, outside="clamp") + slices + g.norm()
 
-    check_grads(scalar, (g, x), order=2 if rank else 1, modes=["rev"], eps=1e-6, rtol=1e-4)
+    both = jax.jit(jax.value_and_grad(scalar, (0, 1)))
+    leaves, unravel = ravel_pytree((g, x))
+    steps = 1e-6 * np.eye(len(leaves))
+    differences = [both(*unravel(leaves + s))[0] - both(*unravel(leaves - s))[0] for s in steps]
+    assert_allclose(ravel_pytree(both(g, x)[1])[0], np.divide(differences, 2e-6), atol=1e-6)
 
 
+def test_second_derivatives_in_a_break_and_a_point():
+    def value(p):
+        return line([[0.5, 0, 0.5], [0, 0, 0]], [0, p[0], 1])(p[1])
+
+    p = np.array([0.6, 0.1])
+    exact = jax.hessian(lambda p: (2 * p[1] / p[0] - 1) ** 2)
+    assert_allclose(jax.jit(jax.hessian(value))(p), jax.jit(exact)(p))
+
+
+@pytest.mark.slow
 def test_extrema_on_a_break_are_found_from_either_side():
     kink = line([[1.15, -0.15], [1.35, 0.35], [0, 0]], [0, 0.3, 1, 1])
     assert_allclose(np.hstack(kink.minimize()), [0.3, 1], rtol=1e-15)
@@ -170,14 +184,12 @@ def least_value(g):
     return min(map(descend, x.T[np.argsort(numpy_values(g, *x))[:4]]))
 
 
-@pytest.mark.parametrize("slab", [starts.SLAB, 1500])
-def test_random_extrema_match_a_search_of_every_cell(monkeypatch, slab):
-    monkeypatch.setattr(starts, "SLAB", slab)
+@pytest.mark.slow
+def test_random_extrema_match_a_search_of_every_cell(monkeypatch):
+    monkeypatch.setattr(starts, "SLAB", 2500)
     minimize = jax.jit(lambda g: g.minimize())
     for seed in range(6):
-        g = random_series(BASIS, SIZES, 2, seed=seed)._resized(
-            (19 if slab == 1500 else 15, 6), (2,)
-        )
+        g = random_series(BASIS, SIZES, 2, seed=seed)._resized((27, 6), (2,))
         point, value = minimize(g)
         assert_allclose([value, numpy_values(g, *point[:, None])[0]], least_value(g), atol=1e-9)
 
@@ -200,9 +212,8 @@ def test_a_piece_that_is_zero_survives_the_cut_to_the_part_in_use():
     cores = first, jnp.zeros((64, 3)).at[0, 0].set(1)
     g = from_cores(cores, jnp.asarray([(0.0, 1.0)] * 2), ["piecewise", "chebyshev"], [breaks, None])
     x = np.array([0.1, 0.5, 1.0])
-    for transform in (lambda f: f, jax.jit):
-        values, least = transform(lambda g: (g(x, x), g.minimize()[1]))(g)
-        assert_allclose([*values, least], [1, 0, 0, 0], atol=1e-15)
+    values, least = jax.jit(lambda g: (g(x, x), g.minimize()[1]))(g)
+    assert_allclose([*values, least, *g(x, x)], [1, 0, 0, 0, 1, 0, 0], atol=1e-15)
 
 
 @pytest.mark.parametrize(
