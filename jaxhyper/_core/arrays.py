@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhyper._core.contexts import standard_promotion
+
 # Padding may grow an array by this factor, or to this size.
 MAX_GROWTH, SMALL_ARRAY = 4, 2**17
 
 # Accelerators multiply matrices in low precision unless told otherwise.
-matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
-einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+matmul = standard_promotion(functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST))
+einsum = standard_promotion(functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST))
 
 
 @jax.custom_jvp

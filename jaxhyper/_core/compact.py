@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._core.contexts import on_mesh
+from jaxhyper._core.contexts import on_one_mesh
 
 # A reduction in one kernel is not vectorised, so longer vectors take the plain way.
 MAX_SHORT = 4096
@@ -45,8 +45,9 @@ def put(array: Array, block: ArrayLike, *index: Any) -> Array:
     """`array` with `block` written at `index`. Axes that the block lacks are the leading ones."""
     block = jnp.asarray(block, array.dtype)
     block = block.reshape((1,) * (array.ndim - block.ndim) + block.shape)
+    array, block = on_one_mesh(array, block)
     return jax.lax.dynamic_update_slice(
-        on_mesh(array), on_mesh(block), _corner(array, index), allow_negative_indices=False
+        array, block, _corner(array, index), allow_negative_indices=False
     )
 
 

@@ -25,14 +25,20 @@ def standard_promotion(function: Callable[Arguments, Result]) -> Callable[Argume
     return promoting
 
 
-def on_mesh(array: Any) -> Any:
-    """The same array, typed as on the caller's mesh if that has explicit axes.
+def on_one_mesh(*arrays: Any) -> tuple[Any, ...]:
+    """The same arrays, all typed as on a mesh with explicit axes if any is, or if one is set.
 
     Constants and NumPy arguments are typed as on no mesh, and some operations refuse to mix them.
     """
-    if jax.sharding.get_abstract_mesh().explicit_axes and jax.typeof(array).sharding.mesh.empty:
-        return jax.sharding.reshard(array, PartitionSpec())
-    return array
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays]
+    for mesh in (jax.sharding.get_abstract_mesh(), *meshes):
+        if mesh.explicit_axes:
+            whole = NamedSharding(mesh, PartitionSpec())
+            return tuple(
+                jax.sharding.reshard(array, whole) if own.empty else array
+                for array, own in zip(arrays, meshes, strict=True)
+            )
+    return arrays
 
 
 def replicated(array: Any) -> Any:

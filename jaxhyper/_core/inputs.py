@@ -60,7 +60,7 @@ def as_array(name: str, value: Any) -> Any:
     if isinstance(array, np.ndarray):
         array = np.asarray(_unmask(array))
     if array.dtype == object:
-        array = _from_objects(name, array)
+        array = _from_objects(name, np.asarray(array))
     if array.dtype.kind in "mM":
         raise TimeError(f"{name} {TIME_ADVICE}")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):

@@ -87,8 +87,8 @@ def _factor(stacked: Sequence[Array], ridge: Array) -> tuple[Array, Array, Array
     size, dtype = math.prod(each.shape[-1] for each in stacked), stacked[0].dtype
     errors = random_signs((*stacked[0].shape[:2], NOISE_DRAWS), dtype)
     identity = jnp.eye(size, dtype=dtype)
-    start = ridge * identity, jnp.zeros((size, NOISE_DRAWS), dtype)
-    (gram, moments), _ = loops.scan(add, start, (list(stacked), errors))
+    empty = ridge * identity, jnp.zeros((size, NOISE_DRAWS), dtype)
+    (gram, moments), _ = loops.scan(add, empty, (list(stacked), errors))
     shift = SHIFT_EPS * jnp.finfo(gram.dtype).eps * jnp.abs(gram).sum(axis=0).max()
     factor = jnp.linalg.cholesky(gram + shift * identity)
 

@@ -129,6 +129,8 @@ def _project_first(axis: Projection, matrix: Array) -> Array:
     """Project the columns of a matrix in blocks, so that the work arrays stay small."""
     total = matrix.shape[1]
     count, width = tiling(total, max(axis.num_nodes, axis.size))
+    if count == 1:
+        return axis(matrix[: axis.num_nodes])
 
     def block(index: Array, result: Array) -> Array:
         # The last block overlaps the one before, and writes the same values again.

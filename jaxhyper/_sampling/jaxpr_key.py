@@ -162,7 +162,8 @@ def _is_number(aval: Any) -> bool:
 def _is_cheap_exponent(eqn: Any, position: int) -> bool:
     if position != 1 or eqn.primitive.name != "pow":
         return False
-    return isinstance(eqn.invars[1], Literal) and np.isin(eqn.invars[1].val, CHEAP_EXPONENTS).all()
+    exponent = eqn.invars[1]
+    return isinstance(exponent, Literal) and bool(np.isin(exponent.val, CHEAP_EXPONENTS).all())
 
 
 def _can_open(eqn: Any) -> bool:
