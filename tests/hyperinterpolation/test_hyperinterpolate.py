@@ -128,3 +128,11 @@ def test_bad_input_is_named(construct, name, value):
 def test_too_few_nodes_warn(construct):
     with pytest.raises(jh.ConvergenceWarning, match=r"`num_nodes`=\[8, 9\] .* \[9, 9\]"):
         construct(lambda x, y: x * y, UNIT, 4, basis="fourier", num_nodes=(8, 9))
+
+
+def test_the_status_says_whether_half_the_digits_are_right():
+    x = np.linspace(0, 1, 500)
+    for degree, least, status in [(5, 1.5e-8, "MAX_DEGREE"), (7, 1e-10, "CONVERGED")]:
+        g, info = jh.hyperinterpolate(jnp.exp, [(0, 1)], degree)
+        assert least < abs(g(x) - np.exp(x)).max() / np.e < 100 * least
+        assert info.status == jh.Status[status]
