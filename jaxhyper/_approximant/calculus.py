@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxhyper._approximant.eager import operation, padded, trimmed
-from jaxhyper._approximant.points import as_real
+from jaxhyper._approximant.evaluation import read_coordinates
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_choice, check_integer
 from jaxhyper._series import Series, calculus
@@ -48,7 +48,8 @@ def antiderivative(g: Series, axis: Any) -> Any:
 @operation
 def at(g: Series, axis: Any, value: Any, outside: str) -> Any:
     """g with one variable fixed."""
-    axis, value = check_axis(g, axis), as_real("`value`", value)
+    axis = check_axis(g, axis)
+    value = read_coordinates("`value`", value, g, axis)
     if value.ndim != 0:
         raise ValueError(
             f"`value` must be one number; got shape {value.shape}. For several, use `jax.vmap`."

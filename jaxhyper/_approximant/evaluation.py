@@ -1,50 +1,53 @@
-"""Values of an approximant at points and on grids: the checks, the caches and the eager loop."""
+"""Values of an approximant at points and on grids: the checks, and the route that a call takes."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant import eager
-from jaxhyper._approximant.points import check_coordinates
-from jaxhyper._core.arrays import bucket, can_afford_padding, fit_shape, is_traced
+from jaxhyper._approximant import eager, programs
+from jaxhyper._core.arrays import bucket, can_afford_padding, is_traced
 from jaxhyper._core.checks import check_choice, check_memory
-from jaxhyper._series import Series, pointwise
+from jaxhyper._core.inputs import as_real, rounding_matters, to_inexact
+from jaxhyper._series import Series, evaluation
+from jaxhyper._series.kernels import COMPILED, KEPT
 from jaxhyper._series.points import OUTSIDE_RULES
-from jaxhyper._series.pointwise import Tables
-
-T = TypeVar("T")
-
-# An eager call works in slabs of one of these lengths, so that all counts share four programs.
-SLABS = (1, 128, 1024, 8192)
-# The tables kept for traced points: of the values, and of first and second derivatives.
-KEPT_ORDERS = 3
+from jaxhyper._series.tables import TableStore
 
 
 def at_points(g: Series, x: Sequence[ArrayLike], outside: str) -> Array:
     """The values at the broadcast points, in shape `(*points, *value)`."""
-    arrays = _check_arguments(g, x, outside)
+    # For a single point the checks take longer than the sums, so they run once for each kind.
+    kind = outside, jax.config.jax_enable_x64, *map(_kind, x)  # type: ignore[attr-defined]
     try:
-        shape = np.broadcast_shapes(*(each.shape for each in arrays))
-    except ValueError:
-        shapes = ", ".join(str(each.shape) for each in arrays)
-        raise ValueError(
-            f"The coordinates must broadcast together; got shapes {shapes}. For a tensor grid, "
-            "use `on_grid`."
-        ) from None
-    _check_result(g, shape)
+        at_one_point = vars(g)["_cache"][kind]
+    except (KeyError, TypeError):
+        pass
+    else:
+        if not isinstance(value := at_one_point(*x), jax.core.Tracer):
+            return value
+
+    arrays = _check_arguments(g, x, outside)
+    shape = _check_broadcast(g, arrays)
     if is_traced(g):
-        return pointwise.at_points(g, (None,) * (len(g.ranks) + 1), arrays, outside)
+        return evaluation.at_points(g, arrays, outside)
     if is_traced(arrays):
-        return pointwise.at_points(*_prepared(g, KEPT_ORDERS, outside), arrays, outside)
-    orders = int(_slab(math.prod(shape)) >= pointwise.TABLE_POINTS)
+        if is_traced(jax.lax.iota(np.int32, 1)):
+            return _for_compiled_code(g)(arrays, outside=outside)
+        # An eager `grad` or `vmap` shares its programs with other approximants.
+        return evaluation.at_points(_store(g, True).series, arrays, outside)
+    # Padding multiplies the work on a dense array, which many points cannot afford.
+    store = _store(g, g.is_train or math.prod(shape) < KEPT.patch_points)
     with jax.core.eval_context():
-        arrays = [np.broadcast_to(each, shape) for each in arrays]
-        return _in_slabs(*_prepared(g, orders, outside), arrays, outside)
+        if shape == () and all(map(_is_plain_float, x)) and not _may_round(g):
+            return _cache(g).setdefault(kind, programs.at_one_point(store, outside))(*x)
+        return programs.at_points(store, arrays, shape, outside)
 
 
 def on_grid(g: Series, axes: Sequence[ArrayLike], outside: str) -> Array:
@@ -56,68 +59,107 @@ def on_grid(g: Series, axes: Sequence[ArrayLike], outside: str) -> Array:
                 f"`on_grid` takes a vector for each variable; coordinate {axis} has shape "
                 f"{x.shape}. To broadcast arrays of points, call the approximant itself."
             )
-    shape = tuple(len(x) for x in vectors)
+    shape = tuple(x.shape[0] for x in vectors)
     _check_result(g, shape)
-    g = g if is_traced(g) else _prepared(g, 0, outside)[0]
+    g = g if is_traced(g) else _store(g, True).series
     if is_traced((g, vectors)):
-        return pointwise.on_grid(g, vectors, outside)
+        return evaluation.on_grid(g, vectors, outside)
     lengths = [bucket(n) for n in shape]
+    can_pad = can_afford_padding(math.prod(shape), math.prod(lengths))
     with jax.core.eval_context():
-        if can_afford_padding(math.prod(shape), math.prod(lengths)):
-            vectors = [np.resize(x, n) for x, n in zip(vectors, lengths, strict=True)]
-        return fit_shape(pointwise.on_grid(g, vectors, outside), shape)
+        if not can_pad or any(map(programs.is_sharded, vectors)):
+            return evaluation.on_grid(g, vectors, outside)
+        padded = [programs.pad(x, x.shape, n) for x, n in zip(vectors, lengths, strict=True)]
+        values = evaluation.on_grid(g, padded, outside)
+        return programs.trim(values, shape, shape + g.value_shape, vectors)
+
+
+def read_coordinates(name: str, value: Any, g: Series, axis: int) -> Any:
+    """Return a floating array. One that is on a device stays there."""
+    if isinstance(value, Array) and value.dtype in (np.float32, np.float64):
+        return to_inexact(value)
+    try:
+        return as_real(name, value, None if is_traced(g.domain) else np.asarray(g.domain)[axis])
+    except ValueError as error:
+        if isinstance(error, TypeError):
+            raise
+        raise TypeError(f"{name} must be a real number or an array of them.") from None
 
 
 def _check_arguments(g: Series, x: Sequence[ArrayLike], outside: str) -> list[Any]:
     if g.domain.ndim > 2:
         raise ValueError("This is a batch of approximants; map over it with `jax.vmap`.")
     check_choice("outside", outside, OUTSIDE_RULES)
-    return check_coordinates(x, g.ndim)
+    if len(x) != g.ndim:
+        raise TypeError(
+            f"The approximant takes one coordinate argument for each of its {g.ndim} variables; "
+            f"got {len(x)}. For an array `points` of shape (n, {g.ndim}), write g(*points.T)."
+        )
+    return [read_coordinates(f"Coordinate {k}", each, g, k) for k, each in enumerate(x)]
+
+
+def _check_broadcast(g: Series, arrays: Sequence[Any]) -> tuple[int, ...]:
+    shapes = [each.shape for each in arrays]
+    try:
+        shape = jnp.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"The coordinates must broadcast together; got shapes {', '.join(map(str, shapes))}. "
+            "For a tensor grid, use `on_grid`."
+        ) from None
+    _check_result(g, shape)
+    return shape
 
 
 def _check_result(g: Series, shape: tuple[int, ...]) -> None:
-    check_memory("The coordinates", math.prod(shape + g.value_shape) * g.dtype.itemsize)
+    if not jax.export.is_symbolic_dim(count := math.prod(shape + g.value_shape)):
+        check_memory("The coordinates", count * g.dtype.itemsize)
 
 
-def _cached(g: Series, name: str, compute: Callable[[], T]) -> T:
-    """Keep a result on a concrete g. It cannot go stale, as no JAX array ever changes."""
-    if name not in vars(g):
-        with jax.core.eval_context():
-            result = compute()
-        if not all(isinstance(leaf, Array) for leaf in jax.tree.leaves(g)):
-            return result
-        vars(g)[name] = result
-    return vars(g)[name]
+def _kind(x: Any) -> Any:
+    if type(x) is float:
+        return float
+    return type(x), getattr(x, "shape", None), getattr(x, "dtype", None)
 
 
-def _prepared(g: Series, orders: int, outside: str) -> tuple[Series, Tables]:
-    """A concrete g with only its part in use, in bucket sizes, and tables of `orders` orders."""
-
-    def tables() -> Tables:
-        return tuple(
-            pointwise.make_table(small.axes[k].basis, core, orders)
-            if pointwise.suits_table(pointwise.axes_of(small, k), core, orders, outside)
-            else None
-            for k, core in enumerate(small.cores)
-        )
-
-    small = _cached(g, "_cached_compact", lambda: eager.part_in_use(g).bucketed())
-    return small, _cached(g, f"_cached_tables_{orders}_{outside == 'extrapolate'}", tables)
+def _is_plain_float(x: Any) -> bool:
+    is_array = isinstance(x, Array | np.floating) or type(x) is np.ndarray
+    return type(x) is float or (is_array and x.dtype in (np.float32, np.float64))
 
 
-def _slab(count: int) -> int:
-    return next((length for length in SLABS if 2 * length >= count), SLABS[-1])
+def _may_round(g: Series) -> bool:
+    return any(rounding_matters(bounds, jnp.result_type(float)) for bounds in np.asarray(g.domain))
 
 
-def _in_slabs(g: Series, tables: Tables, x: Sequence[np.ndarray], outside: str) -> Array:
-    shape, count = x[0].shape, x[0].size
-    if shape == ():
-        return pointwise.at_points(g, tables, x, outside)
-    length = _slab(count)
-    flat = [each.reshape(-1) if each.flags.c_contiguous else each.flat for each in x]
-    values = np.empty((count, *g.value_shape), g.dtype)
-    for start in range(0, count, length):
-        slab = [np.resize(each[start : start + length], length) for each in flat]
-        result = np.asarray(pointwise.at_points(g, tables, slab, outside))
-        values[start : start + length] = result[: count - start]
-    return jax.device_put(values.reshape(shape + g.value_shape))
+def _cache(g: Series) -> dict[Any, Any]:
+    """What is kept for a concrete g. Nothing is, if it has NumPy leaves, which can change."""
+    if "_cache" not in vars(g) and all(isinstance(x, Array) for x in jax.tree.leaves(g)):
+        vars(g)["_cache"] = {}
+    return vars(g).get("_cache", {})
+
+
+def _cached(make: Any) -> Any:
+    """Keep the results of a function of a concrete g with it, for each setting of x64."""
+
+    @functools.wraps(make)
+    def get(g: Series, *options: Any) -> Any:
+        cache, key = _cache(g), (make, jax.config.jax_enable_x64, *options)  # type: ignore[attr-defined]
+        if key not in cache:
+            cache[key] = make(g, *options)
+        return cache[key]
+
+    return get
+
+
+@_cached
+def _store(g: Series, is_padded: bool) -> TableStore:
+    """The tables of the part of g that is in use. Padded, it shares programs with other g."""
+    return TableStore(lambda: eager.part_in_use(g).bucketed() if is_padded else g, KEPT)
+
+
+@_cached
+def _for_compiled_code(g: Series) -> Any:
+    """g as a function of traced points, with its tables as constants."""
+    store = TableStore(lambda: jax.device_put(eager.part_in_use(g)), COMPILED)
+    at_points = functools.partial(evaluation.from_store, store, store.series)
+    return jax.jit(at_points, static_argnames="outside")

@@ -42,6 +42,10 @@ class Basis(abc.ABC):
     def vandermonde(self, t: Array, size: int) -> Array:
         """φₖ(t) for k < size, in shape `(*t.shape, size)`. Smooth in t, the ends included."""
 
+    def functions_and_slopes(self, t: Array, size: int) -> tuple[Array, Array] | None:
+        """`vandermonde` and its derivative with no loop, if the basis has such a formula."""
+        return None
+
     @abc.abstractmethod
     def differentiate(self, coefficients: Array) -> Array:
         """The coefficients of d/dt, in the same shape."""

@@ -2,12 +2,14 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhyper._basis.conversion import chebyshev_to_legendre
 from jaxhyper._basis.polynomial import Polynomial, alternate_tail_sums, integrate_neighbours
+from jaxhyper._basis.powers import powers
 from jaxhyper._core.arrays import fit_shape, on_real_parts, scale_rows
 
 
@@ -19,6 +21,11 @@ class Chebyshev(Polynomial):
 
     def recurrence(self, size: int) -> np.ndarray:
         return np.minimum(np.arange(size), 1.0)
+
+    def functions_and_slopes(self, t: Array, size: int) -> tuple[Array, Array]:
+        # (t + √(t² − 1))ᵏ = Tₖ + √(t² − 1) Tₖ′ / k
+        values, slopes = powers(t, jnp.ones_like(t), (t - 1) * (t + 1), size)
+        return values, slopes * jax.lax.broadcasted_iota(t.dtype, slopes.shape, t.ndim)
 
     def differentiate(self, coefficients: Array) -> Array:
         k = np.arange(coefficients.shape[0])

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxhyper._basis.base import Basis, Count
 from jaxhyper._basis.chebyshev import Chebyshev
+from jaxhyper._basis.powers import powers
 from jaxhyper._core.arrays import einsum, fit_shape, on_real_parts, real_dtype, scale_rows
 
 
@@ -32,6 +33,12 @@ class Fourier(Basis):
         angles = _wavenumbers(size).astype(t.dtype).reshape(-1, *(1,) * t.ndim) * t[None]
         values = join_waves(jnp.ones_like(t)[None], jnp.cos(angles), jnp.sin(angles))
         return jnp.moveaxis(values, 0, -1)
+
+    def functions_and_slopes(self, t: Array, size: int) -> tuple[Array, Array]:
+        cosines, sines = powers(jnp.cos(np.pi * t), jnp.sin(np.pi * t), -1, size, repeats=2)
+        k, phases = (np.broadcast_to(each, sines.shape) for each in self.waves(size))
+        slopes = (np.pi * k).astype(t.dtype) * jnp.where(phases > 0, cosines, -sines)
+        return jnp.where(phases > 0, sines, cosines), slopes
 
     def differentiate(self, coefficients: Array) -> Array:
         mean, cosines, sines = _split(coefficients)

@@ -5,6 +5,7 @@ value anywhere, but damps each frequency by a known factor. The table is divided
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,7 @@ from jax import Array
 from scipy.special import factorial
 
 from jaxhyper._basis.base import Basis
-from jaxhyper._core.arrays import real_dtype, scale_rows
-from jaxhyper._core.compact import take
+from jaxhyper._core.arrays import bucket, real_dtype, scale_rows
 
 # Entries of the table for each half wave of the highest frequency.
 OVERSAMPLING = 4
@@ -29,8 +29,9 @@ FIT_POINTS = 200
 LOW_FREQUENCY = 0.05
 
 
-def _taps(array: Array) -> int:
-    return TAPS[real_dtype(array.dtype).itemsize]
+def num_taps(dtype: Any) -> int:
+    """The rows that each point reads."""
+    return TAPS[real_dtype(dtype).itemsize]
 
 
 def _damping(frequencies: np.ndarray, taps: int) -> np.ndarray:
@@ -55,10 +56,15 @@ def _weight_polynomials(taps: int) -> np.ndarray:
     return weights + np.linalg.lstsq(waves, target - waves @ weights)[0]
 
 
-def tabulate(basis: Basis, coefficients: Array, degree: int) -> Array:
-    """The table of series `(size, m)`, fine enough for `degree`, which sets the FFT's length."""
-    taps, count = _taps(coefficients), 2 * OVERSAMPLING * degree
-    degrees = np.array([basis.degree(k + 1) for k in range(len(coefficients))])
+def table_length(degree: int) -> int:
+    """The points around the circle for a series of this degree. Many degrees share one FFT."""
+    return 2 * OVERSAMPLING * bucket(degree)
+
+
+def tabulate(basis: Basis, coefficients: Array) -> Array:
+    """Map the first axis from the coefficients of a series to the rows of its table."""
+    degrees = basis.degree(np.arange(1, len(coefficients) + 1))
+    taps, count = num_taps(coefficients.dtype), table_length(int(degrees[-1]))
     raised = scale_rows(
         1 / _damping(2 * np.pi * degrees / count, taps), basis.to_fast(coefficients)
     )
@@ -67,19 +73,19 @@ def tabulate(basis: Basis, coefficients: Array, degree: int) -> Array:
     return circle[np.arange(first - taps // 2 + 1, count // 2 + taps // 2 + 1) % count]
 
 
-def look_up(basis: Basis, table: Array, t: Array) -> Array:
-    """The values `(n, m)` at points of [-1, 1]. For a derivative, look up the derived series."""
-    taps = _taps(table)
-    cells = len(table) - taps
+def locate(basis: Basis, rows: int, t: Array) -> tuple[Array, Array]:
+    """The first row that each point of [-1, 1] reads, and the weights `(taps, n)` from there on.
+
+    For a derivative, read the table of the derived series.
+    """
+    taps = num_taps(t.dtype)
+    cells = rows - taps
     # Counted from the table's middle, where it is as exact as t is.
     place = t * (cells / 2) if basis.periodic else jnp.arcsin(t) * (-cells / np.pi)
     # Without the barriers XLA fuses all into one loop, which repeats work and does not vectorise.
     place = jax.lax.optimization_barrier(place)
     cell = jnp.floor(place)
-    z, polynomials = place - cell - 0.5, _weight_polynomials(taps).astype(t.dtype)
+    z, polynomials = (place - cell - 0.5)[None], _weight_polynomials(taps).astype(t.dtype)
     weights = functools.reduce(lambda sum_, c: sum_ * z + c[:, None], polynomials.T[::-1], 0 * z)
     first = jnp.clip(cell.astype(jnp.int32) + cells // 2, 0, cells)
-    weights, first = jax.lax.optimization_barrier((weights, first))
-    # One gather for each tap fuses with the sum. A gather of whole windows is stored first.
-    rows = (take(table[j : j + cells + 1], first) for j in range(taps))
-    return functools.reduce(jnp.add, (weights[j, :, None] * row for j, row in enumerate(rows)))
+    return jax.lax.optimization_barrier((first, weights))

@@ -115,17 +115,24 @@ def to_inexact(array: Any) -> Any:
         return array.astype(dtype)
 
 
+def rounding_matters(bounds: Any, dtype: Any) -> bool:
+    """Whether `dtype` can move a coordinate within `bounds` by a share of them that matters."""
+    lower, upper = np.asarray(bounds).tolist()
+    return 0 < MAX_ROUNDING * (upper - lower) < np.finfo(dtype).eps * max(abs(lower), abs(upper))
+
+
 def warn_if_rounded(name: str, exact: Any, rounded: Any, bounds: Any) -> None:
     """Warn if coordinates between `bounds` moved by a share of the axis that matters."""
-    if rounded is exact or is_traced((exact, bounds)):
+    if (
+        rounded is exact
+        or is_traced((exact, bounds))
+        or not rounding_matters(bounds, rounded.dtype)
+    ):
         return
     lower, upper = np.asarray(bounds).tolist()
-    limit = MAX_ROUNDING * (upper - lower)
-    if not 0 < limit < np.finfo(rounded.dtype).eps * max(abs(lower), abs(upper)):
-        return
     inside = (rounded >= lower) & (rounded <= upper)
     moved = np.abs(exact[inside].astype(np.longdouble) - rounded[inside]).max(initial=0)
-    if moved > limit:
+    if moved > MAX_ROUNDING * (upper - lower):
         remedy = ", or switch on jax_enable_x64" if rounded.dtype == np.float32 else ""
         warn(
             f"{name} is rounded to {rounded.dtype}, which moves a coordinate by {float(moved):.3g} "

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._series.series import Series
 
 # The smaller trains to compile for, as divisors of the sizes and of the ranks. Each one costs
 # compile time. At the default capacity these hold most smooth functions, and most sharp ones.
@@ -32,7 +33,7 @@ def in_use(cores: Sequence[Any]) -> tuple[list[Any], list[Any]]:
     xp = jnp if is_traced(cores) else np
 
     def length(mask: Any) -> Any:
-        return xp.max(mask * xp.arange(1, len(mask) + 1), initial=0)
+        return xp.max(xp.where(mask, xp.arange(1, len(mask) + 1), 0), initial=0)
 
     sizes = [length(occupied(core, 1)) for core in cores]
     pairs = itertools.pairwise(cores)
@@ -72,6 +73,18 @@ def on_part_in_use(
     sizes, ranks = in_use(cores)
     sizes = list(map(jnp.maximum, sizes, least_sizes)) or sizes
     limits = [[s[1] for s in shapes] + [s[0] for s in shapes[1:]] for shapes in smaller]
-    too_small = (jnp.stack(sizes + ranks) > np.array(limits)).any(axis=1)
+    too_small = (jnp.stack(sizes + ranks)[None] > np.array(limits)).any(axis=1)
     branches = [functools.partial(on_cut, shapes) for shapes in smaller]
     return jax.lax.switch(too_small.sum(), [*branches, lambda: function(cores)])
+
+
+def on_series_in_use(function: Callable[[Series], Any], series: Series) -> Any:
+    """`on_part_in_use` for a traced series of either kind."""
+    if not series.is_train:
+        return function(series)
+
+    def on_cut(cores: tuple[Array, ...]) -> Any:
+        axes = [a.with_size(core.shape[1]) for a, core in zip(series.axes, cores, strict=True)]
+        return function(series.fitted(axes, [len(core) for core in cores[1:]]))
+
+    return on_part_in_use(on_cut, series.params, [axis.least_size for axis in series.axes])

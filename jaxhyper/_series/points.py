@@ -22,8 +22,15 @@ def is_beyond(x: Any, bounds: Any) -> Any:
     """Whether points lie past an end by more than rounding. Takes NumPy or JAX arrays."""
     xp = jnp if is_traced((x, bounds)) else np
     eps = max(float(jnp.finfo(each.dtype).eps) for each in (x, bounds))
-    slack = xp.minimum(SLACK_EPS * eps * abs(bounds).max(), MAX_SLACK * half_width(bounds))
+    x, bounds = _in_one_type(x, bounds)
+    reach = xp.maximum(abs(bounds[0]), abs(bounds[1]))
+    slack = xp.minimum(SLACK_EPS * eps * reach, MAX_SLACK * half_width(bounds))
     return (x < bounds[0] - slack) | (x > bounds[1] + slack)
+
+
+def _in_one_type(x: Any, bounds: Any) -> tuple[Any, Any]:
+    dtype = np.promote_types(x.dtype, bounds.dtype)
+    return x.astype(dtype), bounds.astype(dtype)
 
 
 def _strays(x: Array, bounds: Array, periodic: bool, outside: str) -> tuple[Array, Array]:
@@ -34,41 +41,83 @@ def _strays(x: Array, bounds: Array, periodic: bool, outside: str) -> tuple[Arra
     return moved, moved if outside == "nan" else jnp.isnan(x)
 
 
+def is_lost(axis: Axis, x: Array, outside: str) -> Array:
+    """The mask of the points at which the value is NaN."""
+    return _strays(x, axis.bounds, axis.periodic, outside)[1]
+
+
+@jax.custom_jvp
+def _stand_in(x: Array, is_replaced: Array, other: Array) -> Array:
+    """`other` for some points, with the derivative of x, so that a NaN can flow back to them."""
+    return jnp.where(is_replaced, other, x)
+
+
+_stand_in.defjvp(lambda primals, tangents: (_stand_in(*primals), tangents[0]))
+
+
+def _place(
+    x: Array, bounds: Array, periodic: bool, outside: str, is_mapped: bool
+) -> tuple[Array, Array]:
+    fixed = jax.lax.stop_gradient
+    moved, lost = _strays(x, bounds, periodic, outside)
+    x, bounds = _in_one_type(x, bounds)
+    is_above = x > bounds[1]
+    # An infinite point is replaced before the map, or it would spoil the domain's derivative.
+    x = _stand_in(x, moved, fixed(jnp.where(is_above, bounds[1], bounds[0])))
+    if is_mapped:
+        x, bounds = to_reference(x, bounds), jnp.array([-1, 1], x.dtype)
+    if periodic:
+        return x - 2 * jnp.round(fixed(x) / 2), lost
+    if outside == "extrapolate":
+        return x, lost
+    # `clip` halves the derivative at its bounds, so only its value is kept.
+    inside, change = jnp.clip(fixed(x), *fixed(bounds)), x - fixed(x)
+    if outside == "nan":
+        return inside + change, lost
+    # A product, unlike `where`, lets back the NaN of a point that another coordinate has lost.
+    is_clamped, end = moved & ~lost, jnp.where(is_above, bounds[1], bounds[0])
+    return jnp.where(is_clamped, end, inside) + change * jnp.where(is_clamped, 0, 1).astype(
+        x.dtype
+    ), lost
+
+
 def place(x: Array, bounds: Array, periodic: bool, outside: str) -> tuple[Array, Array]:
     """Return finite reference points, and a mask of those at which the value is NaN.
 
     The points lie in [-1, 1] unless the rule is to extrapolate.
     """
-    moved, lost = _strays(x, bounds, periodic, outside)
-    # An infinite point is replaced before the map, or it would spoil the domain's derivative.
-    t = to_reference(jnp.where(moved, bounds[0], x), bounds)
-    t = jnp.where(moved, jnp.where(x > bounds[1], 1, -1), t)
-    fixed = jax.lax.stop_gradient(t)
-    if periodic:
-        t = t - 2 * jnp.round(fixed / 2)
-    elif outside != "extrapolate":
-        # `clip` halves the derivative at its bounds, so only its value is kept.
-        t = jnp.clip(fixed, -1, 1) + (t - fixed)
-    return t, lost
+    return _place(x, bounds, periodic, outside, is_mapped=True)
 
 
 def position(axis: Axis, x: Array, outside: str, dtype: np.dtype) -> tuple[Array, Array]:
     """`place` for any axis: what `axis.functions` takes, for values of the real type `dtype`."""
-    bounds = axis.bounds
-    if not axis.is_piecewise:
-        t, lost = place(x, bounds, axis.periodic, outside)
-        return t.astype(dtype), lost
-    # Points keep their own coordinates and digits, which a narrow piece needs.
-    moved, lost = _strays(x, bounds, False, outside)
-    x, bounds = (each.astype(np.promote_types(x.dtype, bounds.dtype)) for each in (x, bounds))
-    x = jnp.where(moved, jnp.where(x > bounds[1], bounds[1], bounds[0]), x)
-    if outside != "extrapolate":
-        fixed = jax.lax.stop_gradient(x)
-        x = jnp.clip(fixed, *jax.lax.stop_gradient(bounds)) + (x - fixed)
-    return x, lost
+    # On a piecewise axis points keep their own coordinates and digits, which a narrow piece needs.
+    x, lost = _place(x, axis.bounds, axis.periodic, outside, is_mapped=not axis.is_piecewise)
+    return x if axis.is_piecewise else x.astype(dtype), lost
 
 
+def reference(axis: Axis, x: Array, dtype: np.dtype) -> Array:
+    """The t of `position` in fewer steps, for tables: with no derivative, and never outside."""
+    t = to_reference(*_in_one_type(x, axis.bounds))
+    t = t - 2 * jnp.round(t / 2) if axis.periodic else t
+    return jnp.where(t > -1, jnp.where(t < 1, t, 1), -1).astype(dtype)
+
+
+@jax.jit
 def spoil(values: Array, lost: Array) -> Array:
-    """Make values NaN where `lost`, a mask of their leading axes, and their derivatives too."""
-    factor = jnp.where(lost, jnp.nan, 1).astype(values.real.dtype)
-    return values * factor.reshape(lost.shape + (1,) * (values.ndim - lost.ndim))
+    """Make values NaN where `lost`, a mask of their leading axes, and their derivatives too.
+
+    In reverse mode a value that the result does not depend on sends back 0, not 0 · NaN, so it
+    spares the gradient of all else. A linear solve is JAX's way to give a map its own transpose.
+    """
+    lost = jnp.expand_dims(lost, range(lost.ndim, values.ndim))
+
+    def times_nan(mask: Array, array: Array) -> Array:
+        return array * jnp.where(mask, jnp.nan, 1).astype(array.dtype)
+
+    return jax.lax.custom_linear_solve(
+        lambda array: array,
+        values,
+        solve=lambda _, array: times_nan(lost, array),
+        transpose_solve=lambda _, array: times_nan(lost & (array != 0), array),
+    )

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
-from jaxhyper._series import pointwise
+from jaxhyper._series.kernels import KEPT
 from tests.compiles import compiled_programs
 from tests.series import numpy_values, random_points, random_series
 
 MIXED = ("chebyshev", "fourier", "legendre")
 # A few points are summed term by term, and many are looked up in tables.
-FEW, MANY = 7, pointwise.TABLE_POINTS
+FEW, MANY = 7, KEPT.oversampled_points
 PLANE = random_series(MIXED[:2], (61, 71), 3)
 
 call = jax.jit(lambda g, x, outside="nan": g(*x, outside=outside), static_argnames="outside")
@@ -201,7 +201,7 @@ def test_x64_off():
     [
         (lambda: PLANE(np.ones((5, 2))), r"g\(\*points.T\)"),
         (lambda: PLANE(1j, 1), "Coordinate 0 must be real"),
-        (lambda: PLANE(1, "one"), "Coordinate 1 must be real"),
+        (lambda: PLANE(1, "one"), "Coordinate 1 must hold real"),
         (lambda: PLANE(1, [[1], [1, 2]]), "Coordinate 1 must be a real"),
         (lambda: PLANE(np.ones(2), np.ones(3)), "on_grid"),
         (lambda: PLANE(1, 1, outside="wrap"), "`outside`"),

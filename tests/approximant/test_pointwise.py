@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhyper._series.pointwise import TABLE_POINTS
+from jaxhyper._series.kernels import KEPT
 from tests.series import numpy_values, random_points, random_series
 
+TABLE_POINTS = KEPT.oversampled_points
 MIXED = ("chebyshev", "fourier", "legendre")
 PLANE = random_series(MIXED[::2], (61, 55), 3)
 WAVES = random_series(MIXED[1:], (71, 4), 2, (2,), complex)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jaxhyper._basis import BASES
-from jaxhyper._basis.oversampled import look_up, tabulate
+from jaxhyper._basis.oversampled import locate, tabulate
 from tests.series import numpy_rows
 
 
@@ -12,9 +12,9 @@ from tests.series import numpy_rows
 def test_each_function_is_as_exact_as_its_point(name, dtype):
     basis, size = BASES[name], 129
     t = np.r_[-1, 0, 1, np.random.default_rng(0).uniform(-1, 1, 300)].astype(dtype)
-    values = jax.jit(lambda c: look_up(basis, tabulate(basis, c, basis.degree(size)), t))(
-        np.eye(size, dtype=dtype)
-    )
+    table = np.asarray(jax.jit(tabulate, static_argnums=0)(basis, np.eye(size, dtype=dtype)))
+    first, weights = jax.device_get(jax.jit(locate, static_argnums=(0, 1))(basis, len(table), t))
+    values = sum(weight[:, None] * table[first + j] for j, weight in enumerate(weights))
     errors = abs(values - numpy_rows(name, t.astype(float), size)).max(axis=0)
     # Rounding an angle moves the wave of degree k by about k eps.
     assert (errors < 5 * np.finfo(dtype).eps * (4 + np.arange(size))).all()
