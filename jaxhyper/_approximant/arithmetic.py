@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from jaxhyper._basis.refinement import Refinement, common_breaks
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_memory
 from jaxhyper._series import Series, arithmetic
+from jaxhyper._series.extent import has_cuts
 
 # Copies of a product that exist at once: its values, their FFT and its coefficients.
 PRODUCT_COPIES = 5
@@ -148,9 +150,24 @@ def _product_entries(g: Series, h: Series) -> tuple[float, float]:
     return _entries(sizes, (), shape), _entries(sizes, ranks, shape) if g.is_train else math.inf
 
 
-@operation
 def multiply(g: Series, h: Series) -> Series:
     """g · h."""
+    product = _multiply(g, h)
+    if is_traced(product) and has_cuts(g, h) and not product.value_shape:
+        vars(product)["_factors"] = g, h
+    return product
+
+
+def integral_from_factors(product: Series) -> Array | None:
+    """The integral of a large product made in this trace, which then need never be formed."""
+    if "_factors" not in vars(product):
+        return None
+    g, h = vars(product)["_factors"]
+    return inner(g, h.with_params(jax.tree.map(jnp.conj, h.params)))
+
+
+@operation
+def _multiply(g: Series, h: Series) -> Series:
     if not is_traced((g, h)):
         g, h = unpadded(g), unpadded(h)
     g, h = _same_kind(g, h)
@@ -164,12 +181,13 @@ def multiply(g: Series, h: Series) -> Series:
         PRODUCT_COPIES * min(dense, train) * jnp.result_type(g.dtype, h.dtype).itemsize,
     )
     # Ranks multiply, so the factors of a product can be larger than its dense array.
-    result = arithmetic.multiply(*operands, as_dense=dense <= train)
+    kernel = arithmetic.multiply_trains if g.is_train and is_traced((g, h)) else arithmetic.multiply
+    result = kernel(*operands, as_dense=dense <= train)
     result = trimmed(result, g, arithmetic.product_axes(g, h), result.ranks)
     if not g.is_train:
         return result if is_traced(result) else chop(result)
     if is_traced(result):
-        return result.as_train()
+        return result
     return chop(compress(result, method="randomized" if result.rank > 4 * FIRST_SKETCH else "svd"))
 
 

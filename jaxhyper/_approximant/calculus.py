@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhyper._approximant.arithmetic import integral_from_factors
 from jaxhyper._approximant.eager import operation, padded, trimmed
 from jaxhyper._approximant.evaluation import read_coordinates
 from jaxhyper._core.arrays import is_traced
@@ -66,6 +67,8 @@ def integrate(g: Series, axis: Any) -> Any:
     axes = sorted(check_axis(g, k) for k in (axis if np.iterable(axis) else [axis]))
     if len(set(axes)) != len(axes):
         raise ValueError(f"`axis` names an axis twice: {axis!r}.")
+    if len(axes) == g.ndim and (value := integral_from_factors(g)) is not None:
+        return value
     return _trim_rest(calculus.integrate(padded(g), tuple(axes)), g, axes)
 
 

@@ -12,7 +12,7 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._series import Series
-from jaxhyper._series.extent import cuts, in_use
+from jaxhyper._series.extent import has_cuts, in_use
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +39,8 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
 def _unshared(result: Any, operands: Sequence[Series]) -> Any:
     """The result with arrays of its own, so that donating it or an operand spares the other."""
     shared = {id(leaf) for leaf in jax.tree.leaves(operands) if not is_traced(leaf)}
+    if shared.isdisjoint(map(id, jax.tree.leaves(result))):
+        return result
 
     def own(leaf: Any) -> Any:
         return jax.device_put(leaf, may_alias=False) if id(leaf) in shared else leaf
@@ -49,7 +51,7 @@ def _unshared(result: Any, operands: Sequence[Series]) -> Any:
 
 def unpadded(g: Series) -> Series:
     """A large concrete train without the zeros that `jit` may have returned it with."""
-    return part_in_use(g) if g.ranks and cuts([core.shape for core in g.params]) else g
+    return part_in_use(g) if has_cuts(g) else g
 
 
 def part_in_use(g: Series) -> Series:

@@ -30,7 +30,9 @@ def wrap(result: Any) -> Any:
     """A series as an approximant. Anything else is left as it is."""
     if not isinstance(result, Series):
         return result
-    return _WRAPPERS[type(result)](result.params, result.domain, result.basis, result.pieces)
+    g = _WRAPPERS[type(result)](result.params, result.domain, result.basis, result.pieces)
+    vars(g)["_series"] = result
+    return g
 
 
 def _make_serializable(node: type) -> None:

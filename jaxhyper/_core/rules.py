@@ -57,6 +57,13 @@ def restrict(function: Callable[[Any], Any], tree: Any, places: Any) -> tuple[An
     return moved, {k: jnp.asarray(leaves[k]) for k in places}
 
 
+def jvp_of_varying(function: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` of a function of one pytree, whose tangents may be symbolic zeros."""
+    steps = varying_leaves(tangents)
+    moved, start = restrict(function, primals, steps)
+    return jax.jvp(moved, [start], [steps])
+
+
 def batched_alike(tree: Any, inputs: Any = ()) -> Any:
     """The same values. Under `vmap` the batch axis comes first, and is there if any input has it.
 

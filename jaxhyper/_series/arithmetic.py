@@ -13,6 +13,7 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.refinement import Refinement, refine
 from jaxhyper._core.arrays import scale_rows
 from jaxhyper._series import cores
+from jaxhyper._series.extent import skipping_padding
 from jaxhyper._series.points import SLACK_EPS
 from jaxhyper._series.series import Series
 
@@ -105,6 +106,18 @@ def multiply(g: Series, h: Series, as_dense: bool) -> Series:
     return result.with_axes(axes)
 
 
+@functools.partial(jax.jit, static_argnames="as_dense")
+def multiply_trains(g: Series, h: Series, as_dense: bool) -> Series:
+    """The same for traced trains, which may be mostly padding. The result is a train."""
+
+    def product(g: Series, h: Series) -> Series:
+        return multiply(g, h, as_dense).as_train()
+
+    axes, ranks = product_axes(g, h), jax.eval_shape(product, g, h).ranks
+    params = skipping_padding(lambda *parts: product(*parts).fitted(axes, ranks).params, g, h)
+    return g.with_params(params).with_axes(axes)
+
+
 def euclidean(g: Series) -> Series:
     """Coefficients whose squares, times each axis's `stretches`, sum to the integral of |g|²."""
     return g.map_axes([axis.to_euclidean for axis in g.axes])
@@ -120,6 +133,10 @@ def _weighted(g: Series, power: float = 1) -> cores.Cores:
 @jax.jit
 def inner(g: Series, h: Series) -> Array:
     """The integral of g times the conjugate of h."""
+    return skipping_padding(_inner, g, h)
+
+
+def _inner(g: Series, h: Series) -> Array:
     axes = [a.with_degree(min(a.degree, b.degree)) for a, b in zip(g.axes, h.axes, strict=True)]
     g, h = (euclidean(each).fitted(axes, each.ranks) for each in _aligned(g, h))
     return cores.inner(_weighted(g), h.cores)
@@ -128,6 +145,10 @@ def inner(g: Series, h: Series) -> Array:
 @jax.jit
 def norm(g: Series) -> Array:
     """The L² norm. Where it is zero, so are its derivatives."""
+    return skipping_padding(_norm, g)
+
+
+def _norm(g: Series) -> Array:
     # An inner product would lose half the digits of a small difference, so it gives only the
     # derivatives.
     g = euclidean(g)

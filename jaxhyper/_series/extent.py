@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._core.arrays import is_traced
+from jaxhyper._basis.axis import Axis
+from jaxhyper._core.arrays import fit_shape, is_traced
+from jaxhyper._core.rules import batched_alike, jvp_of_varying, shielded
 from jaxhyper._series.series import Series
 
 # The smaller trains to compile for, as divisors of the sizes and of the ranks. Each one costs
@@ -78,13 +80,53 @@ def on_part_in_use(
     return jax.lax.switch(too_small.sum(), [*branches, lambda: function(cores)])
 
 
-def on_series_in_use(function: Callable[[Series], Any], series: Series) -> Any:
-    """`on_part_in_use` for a traced series of either kind."""
-    if not series.is_train:
-        return function(series)
+def has_cuts(*series: Series) -> bool:
+    """Whether these are trains, and any is large enough to be worth cutting."""
+    are_trains = all(each.is_train for each in series)
+    return are_trains and any(cuts([core.shape for core in each.params]) for each in series)
 
-    def on_cut(cores: tuple[Array, ...]) -> Any:
-        axes = [a.with_size(core.shape[1]) for a, core in zip(series.axes, cores, strict=True)]
-        return function(series.fitted(axes, [len(core) for core in cores[1:]]))
 
-    return on_part_in_use(on_cut, series.params, [axis.least_size for axis in series.axes])
+def on_series_in_use(function: Callable[..., Any], *series: Series) -> Any:
+    """`on_part_in_use` for traced series on the same breaks, which are cut together."""
+    if not has_cuts(*series):
+        return function(*series)
+
+    def union(*cores: Array) -> Array:
+        masks = [(core != 0).any(tuple(range(3, core.ndim))) for core in cores]
+        masks = [mask.reshape(*mask.shape[:2], -1) for mask in masks]
+        shape = np.max([mask.shape for mask in masks], axis=0)
+        return functools.reduce(jnp.logical_or, (fit_shape(mask, shape) for mask in masks))
+
+    def cut_axes(mask: Array, *axes: Axis) -> Sequence[Axis]:
+        smaller = [axis.with_size(min(axis.size, mask.shape[1])) for axis in axes]
+        return smaller if len({axis.num_pieces for axis in smaller}) == 1 else axes
+
+    def on_cut(masks: tuple[Array, ...]) -> Any:
+        axes = zip(*map(cut_axes, masks, *(each.axes for each in series)), strict=True)
+        ranks = (list(map(min, each.ranks, map(len, masks[1:]))) for each in series)
+        return function(*map(type(series[0]).fitted, series, axes, ranks))
+
+    least = [
+        functools.reduce(jnp.maximum, (a.least_size for a in axes))
+        for axes in zip(*(each.axes for each in series), strict=True)
+    ]
+    return on_part_in_use(on_cut, tuple(map(union, *(each.params for each in series))), least)
+
+
+def skipping_padding(function: Callable[..., Any], *series: Series) -> Any:
+    """`on_series_in_use` for a function that may be differentiated.
+
+    A coefficient that is zero may still change, so a derivative takes the whole of each series.
+    """
+    if not has_cuts(*series):
+        return function(*series)
+
+    @jax.custom_jvp
+    def quick(*series: Series) -> Any:
+        return batched_alike(on_series_in_use(function, *series), series)
+
+    def whole(primals: Any, tangents: Any) -> Any:
+        return jvp_of_varying(lambda each: batched_alike(function(*each), each), primals, tangents)
+
+    quick.defjvp(whole, symbolic_zeros=True)
+    return shielded(quick)(*series)

@@ -9,7 +9,6 @@ once the derivatives that are wanted and the whole batch of points are known.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._core.arrays import real_dtype
-from jaxhyper._core.rules import costly, restrict, shielded, varying_leaves
+from jaxhyper._core.rules import costly, jvp_of_varying, restrict, shielded, varying_leaves
 from jaxhyper._series import extent
 from jaxhyper._series.contraction import Request, run
 from jaxhyper._series.kernels import Kernel
@@ -82,18 +81,14 @@ def _evaluate_jvp(
 
     terms = []
     for slot, k in enumerate(moving, 1):
-        dt = _tangent(functools.partial(place, k), (x[k], series.domain), (dx[k], change.domain))
+        _, dt = jvp_of_varying(
+            functools.partial(place, k), (x[k], series.domain), (dx[k], change.domain)
+        )
         dt = jnp.expand_dims(dt.astype(series.dtype), range(1, values.ndim))
         terms.append(stack[:, slot] * dt)
     if varying_leaves(steps := (change.params, change.pieces)):
-        terms.append(_tangent(plain, (series.params, series.pieces), steps))
+        terms.append(jvp_of_varying(plain, (series.params, series.pieces), steps)[1])
     return values, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(values)
-
-
-def _tangent(function: Callable[[Any], Array], primals: Any, tangents: Any) -> Array:
-    steps = varying_leaves(tangents)
-    moved, start = restrict(function, primals, steps)
-    return jax.jvp(moved, [start], [steps])[1]
 
 
 def _on_each_member(request: Request, batched: Any, series: Series, x: Points) -> Array:

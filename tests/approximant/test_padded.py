@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from jaxhyper._series import extent
 from tests.compiles import compiled_programs
 from tests.exponentials import separable
 from tests.quick import compile_quickly  # noqa: F401
@@ -104,3 +105,34 @@ def test_nearby_shapes_share_their_programs():
 
     assert compilations(15, 4)
     assert compilations(14, 3) + compilations(16, 4) == []
+
+
+@pytest.mark.slow
+def test_products_skip_padding_but_their_derivatives_do_not(monkeypatch):
+    monkeypatch.setattr(extent, "MIN_ENTRIES", 0)
+    monkeypatch.setattr(extent, "DIVISORS", ((4, 8),))
+    small = random_series(("chebyshev", "piecewise"), (3, 8), 2, (), complex)
+    g, h = small._resized((23, 35), (32,)), small._resized((2, 35), (1,))
+    t, w = np.polynomial.legendre.leggauss(24)
+    ends = np.asarray(small.breaks[1])
+    y, v = (ends[:-1, None] + np.outer(np.diff(ends), t + 1) / 2), np.outer(np.diff(ends), w) / 2
+    x = [each.ravel() for each in np.meshgrid(1.25 + 0.75 * t, y.ravel())]
+    weights = np.outer(v, 0.75 * w).ravel()
+
+    def integrals(first):
+        product = g.with_params((first, g.params[1])) * h
+        return product.integrate(), product.integrate(1).integrate()
+
+    def exact(first):
+        values = numpy_values(g.with_params((first, g.params[1])), *x)
+        return [weights @ (values * numpy_values(h, *x))] * 2, (weights @ abs(values) ** 2) ** 0.5
+
+    both = jax.jit(lambda first: (integrals(first), g.with_params((first, g.params[1])).norm()))
+    # The second has a term past the cut.
+    for first in (g.params[0], g.params[0].at[0, 20, 1].set(9)):
+        for actual, expected in zip(both(first), exact(first), strict=True):
+            assert_allclose(actual, expected, rtol=1e-11)
+    # The integrals are linear in the core, and this direction lies past the cut.
+    step = jnp.zeros_like(g.params[0]).at[0, 11, 0].set(1)
+    slopes = jax.jit(lambda first: jax.jvp(integrals, [first], [step])[1])(g.params[0])
+    assert_allclose(slopes, exact(step)[0], rtol=1e-11)
