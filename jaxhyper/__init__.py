@@ -4,6 +4,7 @@ import sys as _sys
 
 from jaxhyper import linalg
 from jaxhyper._adaptive.approximate import approximate
+from jaxhyper._adaptive.compose import compose
 from jaxhyper._approximant import Approximant, CURApproximant, DenseApproximant
 from jaxhyper._approximant.storage import load, save
 from jaxhyper._core import info as _info
@@ -26,6 +27,7 @@ __all__ = [
     "DenseApproximant",
     "Status",
     "approximate",
+    "compose",
     "cur_hyperinterpolate",
     "degree_for",
     "fit",

@@ -107,3 +107,16 @@ def random_points(g, count, seed=1):
     points = np.random.default_rng(seed).uniform(*domain.T, (count, g.ndim)).T.astype(domain.dtype)
     points[:, :2] = domain[:, :count]
     return points
+
+
+def interpolant(f, domain, degree, basis="chebyshev"):
+    """The dense interpolant of a NumPy function, made with nothing to compile."""
+    size = 2 * degree + 1 if basis == "fourier" else degree + 1
+    t = 2 * (np.arange(size) + 0.5) / size - 1
+    t = t if basis == "fourier" else np.sin(np.pi / 2 * t)
+    array = f(*np.meshgrid(*(a + (b - a) * (t + 1) / 2 for a, b in domain), indexing="ij"))
+    inverse = np.linalg.inv(numpy_rows(basis, t, size))
+    for axis in range(len(domain)):
+        array = np.moveaxis(np.tensordot(inverse, array, (1, axis)), 0, axis)
+    leaves = jax.device_put((array, np.array(domain, float)))
+    return jh.DenseApproximant(*leaves, (basis,) * len(domain))

@@ -85,7 +85,7 @@ def _refined(g: Series, changes: Sequence[Refinement | None]) -> Series:
     check_memory(
         "Joining the `breaks` of two approximants (under `jit`, as many as `max_degree` allows)",
         REFINEMENT_COPIES
-        * _entries([a.size for a in axes], g.ranks, g.value_shape)
+        * count_entries([a.size for a in axes], g.ranks, g.value_shape)
         * g.dtype.itemsize,
     )
     # Padding multiplies up in a dense array.
@@ -93,7 +93,7 @@ def _refined(g: Series, changes: Sequence[Refinement | None]) -> Series:
     return trimmed(arithmetic.refined(padded(g), changes), g, axes, g.ranks)
 
 
-def _entries(sizes: Sequence[int], ranks: Sequence[int], value_shape: Sequence[int]) -> int:
+def count_entries(sizes: Sequence[int], ranks: Sequence[int], value_shape: Sequence[int]) -> int:
     """The entries of a train, or with no ranks of a dense array."""
     if not ranks:
         return math.prod([*sizes, *value_shape])
@@ -147,7 +147,9 @@ def _product_entries(g: Series, h: Series) -> tuple[float, float]:
     sizes = [axis.size for axis in arithmetic.product_axes(g, h)]
     shape = np.broadcast_shapes(g.value_shape, h.value_shape)
     ranks = [r * s for r, s in zip(g.ranks, h.ranks, strict=True)]
-    return _entries(sizes, (), shape), _entries(sizes, ranks, shape) if g.is_train else math.inf
+    return count_entries(sizes, (), shape), count_entries(
+        sizes, ranks, shape
+    ) if g.is_train else math.inf
 
 
 def multiply(g: Series, h: Series) -> Series:
@@ -189,6 +191,18 @@ def _multiply(g: Series, h: Series) -> Series:
     if is_traced(result):
         return result
     return chop(compress(result, method="randomized" if result.rank > 4 * FIRST_SKETCH else "svd"))
+
+
+@operation
+def power(g: Series, exponent: int) -> Series:
+    """g to a whole power, by repeated squaring."""
+    if exponent == 0:
+        return shift(g.fitted([a.with_degree(0) for a in g.axes], g.ranks), 1, (0, 1))
+    if exponent == 1:
+        return g
+    root = power(g, exponent // 2)
+    square = multiply(root, root)
+    return multiply(square, g) if exponent % 2 else square
 
 
 @operation

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,26 +12,33 @@ from jaxhyper._approximant import (
     calculus,
     coefficients,
     compression,
+    entries,
     evaluation,
     extrema,
+    level_curves,
     plotting,
+    restriction,
+    roots,
     threshold,
 )
-from jaxhyper._approximant.pytree import SeriesWrapper, wrap
+from jaxhyper._approximant.operators import OperatorMethods
+from jaxhyper._approximant.pytree import wrap
+from jaxhyper._approximant.statistics import Density, StatisticalMethods
 
 
-class Approximant(SeriesWrapper):
+class Approximant(OperatorMethods, StatisticalMethods):
     """A series on a box: a callable pytree whose leaves are its coefficients and its domain.
 
-    `+`, `-` and `*` take a number, or an approximant with the same domain and bases, and `/` takes
-    a number. The result is of low rank if either operand is. Called eagerly it is recompressed to
-    rounding error; under a transformation the ranks of a sum add and those of a product multiply.
+    `+`, `-` and `*` take a number, or an approximant with the same domain and bases, `/` takes a
+    number, and `**` a whole number. The result is of low rank if either operand is. Called eagerly
+    it is recompressed to rounding error; under a transformation the ranks of a sum add and those of
+    a product multiply. `jh.compose` gives any other function of approximants.
 
     Attributes:
         domain: the bounds, of shape `(ndim, 2)`.
         basis: the name of each axis's basis.
 
-    Example:
+    Examples:
         >>> import jaxhyper as jh
         >>> g, _ = jh.hyperinterpolate(lambda x, y: (x - 0.5) ** 2 + y, [(0, 1), (1, 3)], 2)
         >>> round(float((2 * g - 1)(0.5, 2.0)), 9), round(float(g.diff(1).integrate()), 9)
@@ -40,14 +48,17 @@ class Approximant(SeriesWrapper):
         ([0.5, 1.0], 1.0)
     """
 
-    # Makes NumPy leave `array * g` to the reflected operators.
-    __array_ufunc__ = None
-
     @property
     def breaks(self) -> tuple[Array, ...]:
         """For each axis, the ends of its pieces, bounds included.
 
         An axis that is not piecewise has only its bounds. Padding repeats the upper bound.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.breaks[1])
+            [0. 2.]
         """
         pieces = self._pieces or (None,) * self.ndim
         return tuple(a.breaks if a else self.domain[..., k, :] for k, a in enumerate(pieces))
@@ -63,6 +74,12 @@ class Approximant(SeriesWrapper):
 
         Returns:
             An array of the broadcast shape of `x`, followed by the shape of one value.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g([0.5, 3.0], 1.0).round(6), g(3.0, 1.0, outside="clamp").round(6))
+            [1.25  nan] 2.0
         """
         return evaluation.at_points(self._series, x, outside)
 
@@ -75,6 +92,13 @@ class Approximant(SeriesWrapper):
 
         Returns:
             An array of shape `(len(axes[0]), len(axes[1]), ...)`, followed by that of one value.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.on_grid([0.5, 1.0], [1.0, 2.0]).round(6))
+            [[1.25 2.25]
+             [2.   3.  ]]
         """
         return evaluation.on_grid(self._series, axes, outside)
 
@@ -84,30 +108,80 @@ class Approximant(SeriesWrapper):
         Polynomial axes follow `numpy.polynomial`. On a Fourier axis of degree I, entry k + I
         belongs to exp(ikt), where t is the variable mapped onto [−π, π]. An array that would pass
         the memory limit is a `ValueError`.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> print((g + 1).coefficients())
+            [1. 0. 1.]
         """
         return coefficients.public_array(self._series)
 
     def with_params(self, params: Any) -> Self:
-        """The approximant on the same domain with other coefficients, shaped like `self.params`."""
+        """The approximant on the same domain with other coefficients, shaped like `self.params`.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> print(g.with_params(3 * g.params)(1.0))
+            3.0
+        """
         return wrap(coefficients.with_params(self._series, params))
 
     def diff(self, axis: int, order: int = 1) -> Self:
-        """The partial derivative of the given order along `axis`. It is taken piece by piece."""
+        """The partial derivative of the given order along `axis`. It is taken piece by piece.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.diff(0)(0.25, 1.0).round(6))
+            0.5
+        """
         return wrap(calculus.diff(self._series, axis, order))
+
+    def gradient(self) -> Self:
+        """The approximant of all partial derivatives, whose values gain a last axis of `ndim`.
+
+        Its ranks are up to `ndim` times those of g. For the gradient at a few points, `jax.grad` is
+        cheaper.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.gradient()(0.25, 1.0).round(6))
+            [0.5 1. ]
+        """
+        return wrap(entries.gradient(self._series))
 
     def antiderivative(self, axis: int) -> Self:
         """The integral along `axis` from its lower bound, as an approximant.
 
         On a Fourier axis that is periodic only if the mean along the axis is zero. Otherwise it
         is a `ValueError`, or NaN under a transformation.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.antiderivative(1)(1.0, 2.0).round(6))
+            4.0
         """
         return wrap(calculus.antiderivative(self._series, axis))
 
     def integrate(self, axis: int | Sequence[int] | None = None) -> Any:
         """Integrate over one axis, several, or by default all.
 
+        Args:
+            axis: their numbers. `g.integrate((0, 1))` means axes 0 and 1, not an interval.
+                For a part of the domain, write `g.restrict(box).integrate()`.
+
         Returns:
             An approximant in the other variables, or the value if none is left.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(f"{g.integrate():.6f}, {g.integrate(1)(0.5):.6f}")
+            2.666667, 2.500000
         """
         return wrap(calculus.integrate(self._series, axis))
 
@@ -116,17 +190,56 @@ class Approximant(SeriesWrapper):
 
         Returns:
             An approximant in the other variables, or the value if none is left.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(g.at(0, 0.5)(1.0).round(6))
+            1.25
         """
         return wrap(calculus.at(self._series, axis, value, outside))
 
+    def restrict(self, domain: ArrayLike | Sequence[Sequence[ArrayLike] | None]) -> Self:
+        """The same function on a smaller box.
+
+        A Fourier axis that is cut becomes Chebyshev, as does one with traced bounds, old or new.
+
+        Args:
+            domain: for each axis a `(lower, upper)` pair, or None to leave it as it is.
+
+        Raises:
+            ValueError: if the box reaches past g's domain. If either is traced, g is NaN.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> print(f"{g.restrict([None, (0, 1)]).integrate():.6f}")
+            0.833333
+        """
+        return wrap(restriction.restrict(self._series, domain))
+
     def inner(self, other: "Approximant") -> Array:
-        """∫ self · conj(other) over the domain, with no weight, summed over a value's entries."""
+        """∫ self · conj(other) over the domain, with no weight, summed over a value's entries.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> print(f"{g.inner(g + 1):.6f}")
+            0.266667
+        """
         if not isinstance(other, Approximant):
             raise TypeError(f"`other` must be an approximant; got {type(other).__name__}.")
         return arithmetic.inner(self._series, other._series)
 
     def norm(self) -> Array:
-        """The L² norm over the domain, with no weight. At zero its derivatives are zero."""
+        """The L² norm over the domain, with no weight. At zero its derivatives are zero.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> print(f"{g.norm() ** 2:.6f}")
+            0.933333
+        """
         return arithmetic.norm(self._series)
 
     def minimize(self) -> tuple[Array, Array]:
@@ -140,12 +253,71 @@ class Approximant(SeriesWrapper):
             `(point, value)`. The point has shape `(ndim,)`. Both have first and second derivatives
             where the minimum is unique. The entries of an array of values are minimised each on
             its own, and their shape leads both results.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> point, value = (g + g.diff(0)).minimize()
+            >>> print(point.round(6), value.round(6))
+            [-1.] -3.0
         """
         return extrema.optimize(self._series, 1)
 
     def maximize(self) -> tuple[Array, Array]:
-        """Find the greatest value on the domain, as `minimize` finds the least."""
+        """Find the greatest value on the domain, as `minimize` finds the least.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> point, value = (g + g.diff(0)).maximize()
+            >>> print(point.round(6), value.round(6))
+            [1.] 5.0
+        """
         return extrema.optimize(self._series, -1)
+
+    def roots(self, *, size: int | None = None) -> Array:
+        """Find every real zero of a g with as many values as variables, up to three.
+
+        Each is found once, whether it is multiple, on a break or at an end. A value counts as zero
+        within 3e-13 of the largest (3e-5 in float32). A jump across zero is no zero. The zeros have
+        first and second derivatives.
+
+        Args:
+            size: the number of places in the result; NaN fills those that are left. It is needed
+                if g is traced.
+
+        Returns:
+            The sorted zeros, in shape `(n,)` in one variable and `(n, ndim)` otherwise.
+
+        Raises:
+            ValueError: if there are more than `size`, or g vanishes on an interval or a curve, or
+                is not finite. If g is traced, every entry is **infinite** instead.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([0, 0, 1], [(-1, 1)])  # 2x² − 1
+            >>> print(g.roots().round(4), g.roots(size=3).round(4))
+            [-0.7071  0.7071] [-0.7071  0.7071     nan]
+        """
+        return roots.roots(self._series, size)
+
+    def level_curves(self, level: float = 0.0) -> list[np.ndarray]:
+        """Trace the curves on which a real g of two variables crosses `level`.
+
+        It needs contourpy, from the extra `plot`, and does not work under a transformation.
+
+        Returns:
+            An array `(n, 2)` of points along each curve. A closed curve ends with its first point.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> (curve,) = g.level_curves(1.5)
+            >>> x, y = curve.T
+            >>> print(abs(x**2 + y - 1.5).max() < 1e-12)
+            True
+        """
+        return level_curves.level_curves(self._series, level)
 
     def compress(
         self,
@@ -171,6 +343,12 @@ class Approximant(SeriesWrapper):
                 Nyström).
             key: a `jax.random` key for the last two. The default is a fixed one.
             power_steps: for the last two; they help where singular values fall slowly.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> g.rank, g.compress(rtol=1e-10).rank
+            (3, 2)
         """
         return wrap(compression.compress(self._series, rtol, rank, method, key, power_steps))
 
@@ -185,6 +363,12 @@ class Approximant(SeriesWrapper):
         Returns:
             A dense approximant. A low-rank one with over 2²⁵ coefficients stays of low rank, if
             it is not traced.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g = jh.from_coefficients([1, 0.01, 2], [(-1, 1)])
+            >>> print(g.threshold(0.1, mode="hard").coefficients().round(6))
+            [1. 0. 2.]
         """
         return wrap(threshold.threshold(self._series, level, mode))
 
@@ -196,6 +380,7 @@ class Approximant(SeriesWrapper):
         args: tuple[Any, ...] = (),
         ax: Any = None,
         resolution: int | None = None,
+        density: Density = None,
         **style: Any,
     ) -> Any:
         """Draw with matplotlib, and return the axes.
@@ -204,51 +389,19 @@ class Approximant(SeriesWrapper):
         two, with the rest at their midpoints. Contours show the modulus of complex or array values.
 
         Args:
-            kind: `"values"`, `"error"`, `"coefficients"` or `"singular_values"`. The default is
-                the values, or the error if `f` is given.
+            kind: `"values"`, `"error"`, `"surface"`, `"zeros"`, `"sobol_indices"`, `"coefficients"`
+                or `"singular_values"`. The default is the values, or the error if `f` is given.
             f: the function to compare with.
             args: further arguments of `f`.
             ax: the axes to draw on. By default a new figure is made.
             resolution: the number of points along an axis.
-            **style: passed to matplotlib's `plot` or `contourf`.
+            density: for the Sobol' indices, as in `mean`.
+            **style: passed to matplotlib's `plot`, `contourf`, `plot_surface` or `bar`.
+
+        Examples:
+            >>> import jaxhyper as jh
+            >>> g, _ = jh.hyperinterpolate(lambda x, y: x**2 + y, [(0, 1), (0, 2)], 2)
+            >>> g.plot("sobol_indices").get_ylabel()
+            'share of the variance'
         """
-        return plotting.plot(self._series, kind, f, args, ax, resolution, style)
-
-    def _sum(self, other: Any, signs: tuple[int, int]) -> "Approximant":
-        if isinstance(other, Approximant):
-            return wrap(arithmetic.add(self._series, other._series, signs))
-        if arithmetic.is_constant(other):
-            return wrap(arithmetic.shift(self._series, other, signs))
-        return NotImplemented
-
-    def __add__(self, other: "Approximant | ArrayLike") -> "Approximant":
-        return self._sum(other, (1, 1))
-
-    def __sub__(self, other: "Approximant | ArrayLike") -> "Approximant":
-        return self._sum(other, (1, -1))
-
-    def __rsub__(self, other: ArrayLike) -> "Approximant":
-        return self._sum(other, (-1, 1))
-
-    def __mul__(self, other: "Approximant | ArrayLike") -> "Approximant":
-        if isinstance(other, Approximant):
-            return wrap(arithmetic.multiply(self._series, other._series))
-        return (
-            wrap(arithmetic.scale(self._series, other))
-            if arithmetic.is_constant(other)
-            else NotImplemented
-        )
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: ArrayLike) -> "Approximant":
-        if not arithmetic.is_constant(other):
-            return NotImplemented
-        return wrap(arithmetic.scale(self._series, other, divide=True))
-
-    def __neg__(self) -> "Approximant":
-        return wrap(arithmetic.scale(self._series, -1))
-
-    def __pos__(self) -> Self:
-        return self
+        return plotting.plot(self._series, kind, f, args, ax, resolution, density, style)

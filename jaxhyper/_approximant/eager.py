@@ -18,6 +18,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def check_single(*operands: Series) -> None:
+    """Refuse a series whose leaves are stacked."""
+    if any(np.ndim(each.domain) > 2 for each in operands):
+        raise ValueError("This is a batch of approximants; map over it with `jax.vmap`.")
+
+
 def operation(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` at once if no argument is traced, even in the body of a jitted function.
 
@@ -27,8 +33,7 @@ def operation(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def run(*args: P.args, **kwargs: P.kwargs) -> T:
         operands = [each for each in args if isinstance(each, Series)]
-        if any(np.ndim(each.domain) > 2 for each in operands):
-            raise ValueError("This is a batch of approximants; map over it with `jax.vmap`.")
+        check_single(*operands)
         with contextlib.nullcontext() if is_traced((args, kwargs)) else jax.core.eval_context():
             result = standard_promotion(function)(*args, **kwargs)
         return _unshared(result, operands) if isinstance(result, Series) else result
@@ -69,6 +74,12 @@ def padded(g: Series) -> Series:
         return g
     with jax.core.eval_context():
         return unpadded(g).bucketed()
+
+
+def padded_train(g: Series) -> Series:
+    """`padded`, as a train whose ranks are at least 1."""
+    g = padded(g).as_train()
+    return g.fitted(g.axes, [max(rank, 1) for rank in g.ranks])
 
 
 def trimmed(result: Series, source: Series, axes: Sequence[Axis], ranks: Sequence[int]) -> Series:

@@ -8,55 +8,89 @@ import numpy as np
 
 from jaxhyper._approximant.compression import compress, profiles
 from jaxhyper._approximant.eager import operation
+from jaxhyper._approximant.entries import pick
 from jaxhyper._approximant.evaluation import on_grid
+from jaxhyper._approximant.extras import import_extra
+from jaxhyper._approximant.level_curves import level_curves
+from jaxhyper._approximant.pytree import wrap
+from jaxhyper._approximant.roots import roots
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.checks import check_choice, check_integer
 from jaxhyper._series import Series
 
-KINDS = ("values", "error", "coefficients", "singular_values")
+KINDS = ("values", "error", "surface", "zeros", "sobol_indices", "coefficients", "singular_values")
 # Points along an axis of a line, and of a contour plot: about one for each pixel or two.
 LINE_POINTS, CONTOUR_POINTS = 1000, 200
+# Each facet of a surface is a polygon of its own, and more would be slow to draw.
+SURFACE_POINTS = 100
 CONTOUR_LEVELS = 24
 # A longer legend would cover the curves.
 MAX_LEGEND = 8
+# Two bars side by side leave a gap before the next variable's.
+BAR_WIDTH = 0.4
 
 
-@operation
-def plot(
-    g: Series, kind: Any, f: Any, args: Any, ax: Any, resolution: Any, style: dict[str, Any]
-) -> Any:
-    """Draw one kind of picture, and return its axes."""
-    kind = check_choice("kind", kind or ("values" if f is None else "error"), KINDS)
+def _check(g: Series, kind: str, f: Any, args: Any, ax: Any, density: Any) -> None:
     if kind == "error" and not callable(f):
         raise TypeError(f"A plot of the error needs the function `f`; got {f!r}.")
     if kind != "error" and f is not None:
         raise ValueError(f"`f` is only for a plot of the error; `kind` is {kind!r}.")
-    if kind == "singular_values" and g.ndim == 1:
-        raise ValueError('`kind` "singular_values" needs two or more variables.')
+    if kind != "sobol_indices" and density is not None:
+        raise ValueError(f"`density` is only for a plot of Sobol' indices; `kind` is {kind!r}.")
+    if kind in ("singular_values", "surface") and g.ndim == 1:
+        raise ValueError(f'`kind` "{kind}" needs two or more variables.')
+    if kind == "zeros" and (g.ndim > 2 or g.dtype.kind == "c"):
+        raise ValueError('`kind` "zeros" needs a real g of one or two variables. See `g.at`.')
+    if kind == "sobol_indices" and g.value_shape:
+        raise ValueError('`kind` "sobol_indices" shows one entry of the values; pick it as g[0].')
+    if ax is not None and kind == "surface" and not hasattr(ax, "plot_surface"):
+        raise ValueError('A surface needs an `ax` that was made with projection="3d".')
     if not isinstance(args, tuple):
         raise TypeError(f"`args` must be a tuple; got {args!r}.")
-    default = LINE_POINTS if g.ndim == 1 else CONTOUR_POINTS
-    resolution = default if resolution is None else check_integer("resolution", resolution, 2)
     if is_traced(g):
         raise TypeError("A traced approximant has no values to plot; call `plot` outside `jit`.")
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            'Plots need matplotlib, from the extra "plot": run `pip install ".[plot]"` in the '
-            "jaxhyper source, or `pip install matplotlib`."
-        ) from error
 
-    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
-    if kind in ("values", "error"):
-        _draw_values(ax, g, f, args, resolution, style)
-    else:
+
+@operation
+def plot(
+    g: Series,
+    kind: Any,
+    f: Any,
+    args: Any,
+    ax: Any,
+    resolution: Any,
+    density: Any,
+    style: dict[str, Any],
+) -> Any:
+    """Draw one kind of picture, and return its axes."""
+    kind = check_choice("kind", kind or ("values" if f is None else "error"), KINDS)
+    _check(g, kind, f, args, ax, density)
+    default = SURFACE_POINTS if kind == "surface" else CONTOUR_POINTS if g.ndim > 1 else LINE_POINTS
+    resolution = default if resolution is None else check_integer("resolution", resolution, 2)
+    pyplot = import_extra("matplotlib.pyplot")
+
+    if ax is None:
+        projection = "3d" if kind == "surface" else None
+        ax = pyplot.figure(layout="constrained").add_subplot(projection=projection)
+    if kind == "zeros":
+        _draw_zeros(ax, g, resolution, style)
+    elif kind == "sobol_indices":
+        _draw_indices(ax, g, density, style)
+    elif kind in ("coefficients", "singular_values"):
         _draw_decay(ax, g, kind, style)
+    else:
+        _draw_values(ax, g, f, args, resolution, style, is_surface=kind == "surface")
     return ax
 
 
 def _names(ndim: int) -> Sequence[str]:
     return "xyz"[:ndim] if ndim <= 3 else [f"$x_{{{k}}}$" for k in range(ndim)]
+
+
+def _spaced(ax: Any, index: int, bounds: np.ndarray, count: int) -> np.ndarray:
+    """Points that look evenly spaced on an axis of the picture."""
+    is_logarithmic = (ax.xaxis, ax.yaxis)[index].get_scale() == "log" and bounds[0] > 0
+    return (np.geomspace if is_logarithmic else np.linspace)(bounds[0], bounds[1], count)
 
 
 def _reference(f: Callable[..., Any], args: Any, axes: Sequence[np.ndarray]) -> np.ndarray:
@@ -70,10 +104,16 @@ def _reference(f: Callable[..., Any], args: Any, axes: Sequence[np.ndarray]) -> 
 
 
 def _draw_values(
-    ax: Any, g: Series, f: Any, args: Any, resolution: int, style: dict[str, Any]
+    ax: Any,
+    g: Series,
+    f: Any,
+    args: Any,
+    resolution: int,
+    style: dict[str, Any],
+    is_surface: bool = False,
 ) -> None:
     domain, names = np.asarray(g.domain), _names(g.ndim)
-    axes = [np.linspace(lower, upper, resolution) for lower, upper in domain[:2]]
+    axes = [_spaced(ax, k, bounds, resolution) for k, bounds in enumerate(domain[:2])]
     axes += [bounds.mean(keepdims=True) for bounds in domain[2:]]
     values, label = np.asarray(on_grid(g, axes, "nan")), "g"
     if f is not None:
@@ -99,11 +139,58 @@ def _draw_values(
     if values.shape[2] > 1 or values.dtype.kind == "c":
         values = np.hypot.reduce(np.abs(values), axis=2, keepdims=True)
         label = "|g|" if f is None else label
-    contours = ax.contourf(*axes[:2], values[..., 0].T, **{"levels": CONTOUR_LEVELS} | style)
-    ax.figure.colorbar(contours, ax=ax, label=label)
+    if is_surface:
+        defaults: dict[str, Any] = {
+            "rcount": resolution,
+            "ccount": resolution,
+            "linewidth": 0,
+            "antialiased": False,
+        }
+        defaults |= {} if "color" in style else {"cmap": "viridis"}
+        ax.plot_surface(*np.meshgrid(*axes[:2]), values[..., 0].T, **defaults | style)
+        ax.set_zlabel(label)
+    else:
+        contours = ax.contourf(*axes[:2], values[..., 0].T, **{"levels": CONTOUR_LEVELS} | style)
+        ax.figure.colorbar(contours, ax=ax, label=label)
     ax.set_ylabel(names[1])
     if g.ndim > 2:
         ax.set_title(f"z = {axes[2][0]:g}" if g.ndim == 3 else "other variables at their midpoints")
+
+
+def _draw_zeros(ax: Any, g: Series, resolution: int, style: dict[str, Any]) -> None:
+    """The zeros of each entry: dots on its line in one variable, and curves in two."""
+    if g.ndim == 1:
+        _draw_values(ax, g, None, (), resolution, {})
+    for index in np.ndindex(g.value_shape):
+        entry, name = pick(g, index), f"g{list(index) if index else ''} = 0"
+        if g.ndim == 1:
+            x = np.asarray(roots(entry, None))
+            ax.plot(x, 0 * x, **{"label": name, "marker": "o", "linestyle": ""} | style)
+        else:
+            # NaN parts the curves, which then share a colour and a label.
+            parts = [np.r_[curve, [[np.nan] * 2]] for curve in level_curves(entry, 0.0)]
+            ax.plot(*np.concatenate([np.empty((0, 2)), *parts]).T, **{"label": name} | style)
+    if g.ndim == 2:
+        xlim, ylim = np.asarray(g.domain)
+        ax.set(xlabel="x", ylabel="y")
+        for set_limits, scale, bounds in (
+            (ax.set_xlim, ax.get_xscale(), xlim),
+            (ax.set_ylim, ax.get_yscale(), ylim),
+        ):
+            if scale != "log" or bounds[0] > 0:
+                set_limits(bounds)
+    _legend(ax)
+
+
+def _draw_indices(ax: Any, g: Series, density: Any, style: dict[str, Any]) -> None:
+    places, indices = np.arange(g.ndim), wrap(g).sobol_indices(density)
+    for side, label, shares in zip((-1, 1), ("first order", "total"), indices, strict=True):
+        ax.bar(
+            places + side * BAR_WIDTH / 2, shares, **{"width": BAR_WIDTH, "label": label} | style
+        )
+    ax.set_xticks(places, list(_names(g.ndim)))
+    ax.set_ylabel("share of the variance")
+    ax.legend()
 
 
 def _draw_decay(ax: Any, g: Series, kind: str, style: dict[str, Any]) -> None:
@@ -120,7 +207,9 @@ def _draw_decay(ax: Any, g: Series, kind: str, style: dict[str, Any]) -> None:
         ax.plot(shown + first, curve[shown], ".", **{"label": name} | style)
     if any((curve > 0).any() for curve in curves):
         ax.set_yscale("log")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, import_extra("matplotlib.ticker").MaxNLocator):
+        locator.set_params(integer=True)
     _legend(ax)
 
 

@@ -52,6 +52,38 @@ def test_decay():
     assert_allclose(g.plot("singular_values").get_lines()[0].get_ydata(), np.linalg.svdvals(A))
 
 
+@pytest.mark.parametrize("scale", ["log", "symlog"])
+def test_decay_on_the_callers_own_scale(scale):
+    ax = pyplot.subplots(subplot_kw={"xscale": scale})[1]
+    assert_allclose(LINE.plot("coefficients", ax=ax).get_lines()[0].get_ydata(), [1, 2**0.5])
+    assert ax.get_xscale() == scale
+
+
+def test_points_are_spread_evenly_on_a_logarithmic_axis():
+    ax = pyplot.subplots(subplot_kw={"xscale": "log"})[1]
+    jh.from_coefficients([1, 2j], [(1, 100)]).plot(ax=ax, resolution=3)
+    assert_allclose(ax.get_lines()[0].get_xdata(), [1, 10, 100])
+
+
+def test_a_surface_rises_with_y():
+    ax = PLANE.plot("surface", resolution=9)
+    assert_allclose(np.unique(ax.collections[0].get_array().round(9)), np.arange(-7, 8, 2) / 8)
+    assert_allclose(ax.xy_dataLim.extents, [0, 3, 2, 7])
+
+
+@pytest.mark.slow
+def test_zeros_are_curves_or_dots():
+    x, y = PLANE.plot("zeros").get_lines()[0].get_xydata()[:-1].T
+    assert_allclose([x.min(), x.max(), y.min(), y.max()], [0, 2, 5, 5])
+    assert_allclose(LINE.imag.plot("zeros").get_lines()[1].get_xydata(), [(1, 0)])
+
+
+def test_bars_of_sobol_indices():
+    g = jh.from_coefficients([[0, 1], [0, 1]], PLANE.domain, basis="legendre")  # (1 + s) t
+    heights = [bar.get_height() for bar in g.plot("sobol_indices").patches]
+    assert_allclose(heights, [0, 0.75, 0.25, 1], atol=1e-15)
+
+
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match='extra "plot"'):
@@ -62,6 +94,10 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     ("message", "call"),
     [
         ("`kind`", lambda: LINE.plot("surface")),
+        ("`kind`", lambda: LINE.plot("zeros")),
+        ("`kind`", lambda: LINE.plot("pie")),
+        ("`ax`", lambda: PLANE.plot("surface", ax=pyplot.gca())),
+        ("`density`", lambda: LINE.plot(density=abs)),
         ("`kind`", lambda: LINE.plot("singular_values")),
         ("`f`", lambda: LINE.plot("error")),
         ("`f`", lambda: LINE.plot("values", f=abs)),
