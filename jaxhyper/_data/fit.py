@@ -4,11 +4,10 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -23,37 +22,20 @@ from jaxhyper._core.checks import (
     check_nonnegative,
 )
 from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.info import Info, Status, warn
+from jaxhyper._core.info import Info
 from jaxhyper._data import least_squares, stability, training
 from jaxhyper._data.data import (
     as_coordinates,
     as_inexact,
     check_inside,
-    in_units,
     misfit,
-    namespace,
-    ranges,
     report,
 )
-from jaxhyper._data.structure import is_structured_scatter
+from jaxhyper._data.fit_status import FitEvidence, judge_fit
 from jaxhyper._series.points import place, spoil
 
 # Copies of the largest arrays that exist at once, in either solver.
 WORK_COPIES = 3
-# Evenly spread points, some dozens for each unknown, have about this gain at the corners.
-HARMLESS_GAIN = 10.0
-# The degree is the user's own choice, so only a misfit of this share of the range is questioned.
-MAX_MISS = 0.05
-
-
-class _Diagnosis(NamedTuple):
-    """The measurements of a fit. `stability` defines the gain and the swing."""
-
-    error: Array
-    is_determined: Array
-    gain: Array
-    swing: Array
-    miss: Array  #: the misfit in units of the data's range if it is structure, and otherwise 0
 
 
 @standard_promotion
@@ -106,35 +88,15 @@ def fit(
     ridge = check_nonnegative("ridge", ridge)
     _check_optimizer(optimizer, rank)
     x, data = _check_data(points, values, bounds)
-    _check_size(data, sizes, rank, ridge)
+    unknowns = _check_size(data, sizes, rank, ridge)
     length = len(x) if is_traced((x, data)) else bucket(len(x))
     padded = fit_shape(x, [length]), fit_shape(data, [length])
     g, found = _fit(*padded, len(x), bounds, ridge, bases, sizes, rank, optimizer)
+    # NumPy judges a concrete fit, which spares compiling that too.
     found = found if is_traced(found) else jax.device_get(found)
-    return g, report(g, found.error, len(x), _judge(found, rank), g.rank)
-
-
-def _judge(found: _Diagnosis, rank: int | None) -> Any:
-    """The status, with a warning if it is concrete and bad."""
-    xp, size = namespace(found), "`degree`" if rank is None else "`degree` or `rank`"
-    is_unstable = stability.is_unstable(found.gain, found.swing, HARMLESS_GAIN)
-    is_missed = found.miss > MAX_MISS
-    remedy = f"Lower {size}, shrink `domain` to the points, add points, or raise `ridge`."
-    if xp is not jnp:
-        if not found.is_determined:
-            warn(
-                "`points` do not determine every coefficient, so g is arbitrary away from them. "
-                + remedy
-            )
-        elif is_unstable:
-            warn(f"The fit is unstable: {stability.describe(found.gain, found.swing)}. {remedy}")
-        elif is_missed:
-            warn(
-                f"MAX_DEGREE: g misses `values` by {found.miss:.1e} times their range, and that is "
-                f"structure, not noise. Raise {size}, or lower any `ridge`."
-            )
-    status = xp.where(is_missed, int(Status.MAX_DEGREE), int(Status.CONVERGED))
-    return xp.where(is_unstable | ~found.is_determined, int(Status.STALLED), status)
+    found = found._replace(t=found.t[: len(x)], fitted=found.fitted[: len(x)])
+    status = judge_fit(g, found, data, len(x) - unknowns, ridge)
+    return g, report(g, misfit(found.fitted, data), len(x), status, g.rank)
 
 
 def _check_optimizer(optimizer: Any, rank: int | None) -> None:
@@ -168,22 +130,16 @@ def _check_data(points: Any, values: Any, bounds: Array) -> tuple[Any, Any]:
     return x, data
 
 
-def _num_unknowns(sizes: Sequence[int], rank: int | None, components: int) -> int:
-    """The degrees of freedom for each component of a value."""
-    if rank is None:
-        return math.prod(sizes)
-    bonds = training.bond_ranks(sizes, rank, components)
-    free = sum(a * n * b for a, n, b in zip(bonds, sizes, bonds[1:], strict=False))
-    return -(-(free - sum(bond**2 for bond in bonds[1:-1])) // components)
-
-
-def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -> None:
+def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -> int:
+    """Return the number of unknowns for each component of a value."""
     count, components = len(data), data.size // len(data)
-    unknowns = _num_unknowns(sizes, rank, components)
     if rank is None:
+        unknowns = math.prod(sizes)
         entries = unknowns * (unknowns + least_squares.ROWS_PER_BLOCK + components)
     else:
         bonds = training.bond_ranks(sizes, rank, components)
+        free = sum(a * n * b for a, n, b in zip(bonds, sizes, bonds[1:], strict=False))
+        unknowns = -(-(free - sum(bond**2 for bond in bonds[1:-1])) // components)
         entries = count * sum(b * (a + components) for a, b in itertools.pairwise(bonds))
     entries += count * sum(sizes)
     check_memory("`points`, `degree` and `rank`", WORK_COPIES * entries * data.dtype.itemsize)
@@ -192,6 +148,7 @@ def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -
             f"`degree` and `rank` ask for {unknowns} unknowns, but there are only {count} points. "
             "Lower them, or set `ridge` above zero."
         )
+    return unknowns
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -218,59 +175,36 @@ def _fit(
     sizes: tuple[int, ...],
     rank: int | None,
     optimizer: Any,
-) -> tuple[Approximant, _Diagnosis]:
-    """Points from `count` on are padding."""
+) -> tuple[Approximant, FitEvidence]:
+    """Points from `count` on are padding, and their values are zero."""
     real, names = real_dtype(values.dtype), tuple(basis.name for basis in bases)
     used = jnp.arange(len(points)) < count
-    points, values = (_where_used(used, each, each[:1]) for each in (points, values))
+    points = jnp.where(used[:, None], points, points[0])
     scales = [1 / basis.norms(size) for basis, size in zip(bases, sizes, strict=True)]
-    t, rows, probes = [], [], stability.box_probes(bases, sizes, real)
-    wide = np.promote_types(points.dtype, domain.dtype)
-    for axis, basis in enumerate(bases):
-        x, bounds = points[:, axis].astype(wide), domain[axis].astype(wide)
-        placed, lost = place(x, bounds, basis.periodic, "nan")
-        t.append(placed.astype(real))
-        plain = spoil(basis.vandermonde(t[-1], sizes[axis]), lost)
-        rows.append(scale_rows(used, plain) * scales[axis].astype(real)[None])
-        probes[axis] *= scales[axis].astype(real)[None]
+    t, rows, probes = [], [], []
+    for axis, others in enumerate(stability.box_probes(bases, sizes)):
+        placed, lost = place(points[:, axis], domain[axis], bases[axis].periodic, "nan")
+        both = bases[axis].vandermonde(jnp.concatenate([placed, others], dtype=real), sizes[axis])
+        both *= scales[axis].astype(real)
+        t.append(placed)
+        rows.append(scale_rows(used, spoil(both[: len(points)], lost)))
+        probes.append(jax.lax.stop_gradient(both[len(points) :]))
     peak = jax.lax.stop_gradient(jnp.abs(values).max())
-    unit = jnp.where(peak == 0, 1, peak).astype(values.dtype)
+    unit = jnp.where(peak == 0, 1, peak)
     flat = values.reshape(len(values), -1) / unit
-    units, flat = ranges(jax.lax.stop_gradient(flat)), _where_used(used, flat, 0)
-    problem = training.RidgeProblem(rows, flat, jnp.asarray(count, real), jnp.asarray(ridge, real))
+    count, ridge = jnp.asarray(count, real), jnp.asarray(ridge, real)
     g: Approximant
     if rank is None:
-        weight = problem.num_points * problem.ridge
-        tensor, is_determined, gain = least_squares.solve(rows, flat, weight, probes)
+        tensor, is_determined, gain = least_squares.solve(rows, flat, count * ridge, probes)
         g = DenseApproximant(unit * tensor.reshape(sizes + values.shape[1:]), domain, names)
     else:
+        problem = training.RidgeProblem(rows, flat, count, ridge)
         cores, is_determined = _train(problem, rank, optimizer), jnp.asarray(True)
+        gain = training.noise_gain(problem, cores, probes)
         # Training only tends to zero, so for data that are all zero `peak` finishes the job.
-        last = peak.astype(values.dtype) * cores[-1].reshape(cores[-1].shape[:2] + values.shape[1:])
+        last = peak * cores[-1].reshape(cores[-1].shape[:2] + values.shape[1:])
         g = CURApproximant((*cores[:-1], last), domain, names)
-    fitted = jax.lax.stop_gradient(g._combine(rows).reshape(flat.shape) / unit)
-    residual = in_units(jax.lax.stop_gradient(flat) - fitted, units, 1)
-    spare = problem.num_points - float(_num_unknowns(sizes, rank, flat.shape[1]))
-    deviation = stability.deviation(residual, spare)
-    if rank is None:
-        tail = stability.last_terms(in_units(tensor, units, len(sizes)), range(len(sizes)))
-        # A ridge leaves a residual however few the points are.
-        is_blind = (spare < stability.MIN_SPARE) & (problem.ridge == 0)
-        swing = jnp.maximum(gain * deviation, jnp.where(is_blind, jax.lax.stop_gradient(tail), 0))
-    else:
-        errors = _where_used(used, stability.random_signs(flat.shape, real), 0)
-        shaken = problem._replace(
-            values=flat + (deviation * units[None] * errors).astype(flat.dtype)
-        )
-        change = training.predict(probes, training.refit(shaken, cores))
-        swing = abs(in_units(change - training.predict(probes, cores), units, 1)).max()
-        gain = jnp.where(swing == 0, 0, swing / deviation)
-    is_structure = is_structured_scatter(jax.lax.stop_gradient(jnp.stack(t, 1)), residual, count)
-    miss = jnp.where(is_structure, abs(residual).max(), 0)
+    found = FitEvidence(jnp.stack(t, axis=1), g._combine(rows), is_determined, gain)
     for axis, scale in enumerate(scales):
         g = g._map_axis(axis, functools.partial(scale_rows, scale))
-    return g, _Diagnosis(misfit(fitted, flat), is_determined, gain, swing, miss)
-
-
-def _where_used(used: Array, array: Array, padding: Any) -> Array:
-    return jnp.where(used.reshape(-1, *(1,) * (array.ndim - 1)), array, padding)
+    return g, jax.lax.stop_gradient(found)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -30,14 +29,13 @@ def axis_probes(basis: Basis, size: int) -> np.ndarray:
     return probes[::2] if basis.periodic else np.unique(probes)
 
 
-def box_probes(bases: Sequence[Basis], sizes: Sequence[int], dtype: Any) -> list[Array]:
-    """Each axis's basis functions at points that cover the box, `(NUM_PROBES, size)`."""
-    random, rows = np.random.default_rng(0), []
+def box_probes(bases: Sequence[Basis], sizes: Sequence[int]) -> list[np.ndarray]:
+    """For each axis, the reference coordinates of points that cover the box."""
+    random, columns = np.random.default_rng(0), []
     for basis, size in zip(bases, sizes, strict=True):
-        t = random.choice(axis_probes(basis, size), NUM_PROBES)
-        t[:NUM_CORNERS] = random.choice([-1, 1], NUM_CORNERS)
-        rows.append(basis.vandermonde(jnp.asarray(t, dtype), size))
-    return rows
+        inner = random.choice(axis_probes(basis, size), NUM_PROBES - NUM_CORNERS)
+        columns.append(np.concatenate([inner, random.choice([-1, 1], NUM_CORNERS)]))
+    return columns
 
 
 def random_signs(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -49,11 +47,10 @@ def random_signs(shape: tuple[int, ...], dtype: Any) -> Array:
     return (2 * (state >> 31).astype(dtype) - 1).reshape(shape)
 
 
-def deviation(residual: Any, spare: Any) -> Any:
+def deviation(residual: Any, spare: float) -> Any:
     """The errors' standard deviation in the worst component, given the points to spare."""
     squares = (abs(residual) ** 2).reshape(-1, residual.shape[-1]).sum(axis=0).max()
-    xp = namespace(squares, spare)
-    return (squares / xp.maximum(xp.asarray(spare, squares.dtype), 1)) ** 0.5
+    return (squares / max(spare, 1)) ** 0.5
 
 
 def last_terms(tensor: Any, axes: Sequence[int]) -> Any:

@@ -10,9 +10,7 @@ Residuals are in units of the data's range, with one last axis for the component
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxhyper._data.data import ROUNDING_EPS, namespace
 
@@ -81,22 +79,14 @@ def is_structured_table(vectors: Sequence[Any], data: Any, residual: Any, fill: 
     return is_structure & (abs(residual).max() > step)
 
 
-def is_structured_scatter(t: Array, residual: Array, count: Array) -> Array:
-    """Whether nearest neighbours share the residual, among the first `count` points `t`."""
-
-    def spread(most: int) -> tuple[Array, Array]:
-        places = jnp.arange(min(most, len(t)), dtype=jnp.int32)
-        places *= jnp.maximum(count.astype(jnp.int32) // most, 1)
-        return places, places < count.astype(jnp.int32)
-
-    (seekers, is_seeker), (candidates, is_candidate) = spread(NUM_SEEKERS), spread(NUM_CANDIDATES)
-    distances = ((t[seekers][:, None] - t[candidates][None]) ** 2).sum(axis=-1)
+def is_structured_scatter(t: Any, residual: Any) -> Any:
+    """Whether nearest neighbours among the points `t`, of shape `(n, ndim)`, share the residual."""
+    xp = namespace(t, residual)
+    seekers, candidates = (slice(0, None, -(-len(t) // n)) for n in (NUM_SEEKERS, NUM_CANDIDATES))
+    distances = sum((x[seekers, None] - x[candidates]) ** 2 for x in t.T)
     # A row that was entered twice shares its noise.
-    distances = jnp.where(is_candidate[None] & (distances > 0), distances, jnp.inf)
-    is_paired = is_seeker & jnp.isfinite(distances.min(axis=1))
-    own = jnp.where(is_paired[:, None], residual[seekers], 0)
-    others = jnp.where(is_paired[:, None], residual[candidates[distances.argmin(axis=1)]], 0)
-    return _is_correlated(own, others)
+    nearest = xp.where(distances > 0, distances, np.inf).argmin(axis=1)
+    return _is_correlated(residual[seekers], residual[candidates][nearest])
 
 
 def _norms(values: Any) -> Any:

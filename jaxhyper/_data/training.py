@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, matmul
+from jaxhyper._data.stability import random_signs
 
 SWEEPS = 40
 # The weight on k⁴ |cₖ|² in the first sweep, which leaves about three degrees free. It then fades.
@@ -67,10 +68,19 @@ def train(problem: RidgeProblem, rank: int, optimizer: Any) -> Cores:
     return _descend(problem, _sweeps(problem, cores, smoothing), optimizer)
 
 
-def refit(problem: RidgeProblem, cores: Cores) -> Cores:
-    """The cores for a problem whose solution is near `cores`."""
+def noise_gain(problem: RidgeProblem, cores: Cores, probes: Sequence[Array]) -> Array:
+    """How far the train moves at the probes, for errors in the values as large as its residual.
+
+    `probes` are like `problem.rows`. The result is in units of those errors.
+    """
     real = problem.rows[0].dtype
-    return _sweeps(problem, cores, np.full(REFIT_SWEEPS, _least_smoothing(real), real))
+    residual = predict(problem.rows, cores) - problem.values
+    size = jnp.sqrt((abs(residual) ** 2).sum(axis=0).max() / problem.num_points)
+    # Rows of padding are zero, so their values move nothing.
+    shaken = problem._replace(values=problem.values + size * random_signs(residual.shape, real))
+    moved = _sweeps(shaken, cores, np.full(REFIT_SWEEPS, _least_smoothing(real), real))
+    change = abs(predict(probes, moved) - predict(probes, cores)).max()
+    return jnp.where(size == 0, 0, change / size)
 
 
 def predict(rows: Sequence[Array], cores: Cores) -> Array:

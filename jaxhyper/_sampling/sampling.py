@@ -19,6 +19,7 @@ from jaxhyper._sampling import host, slips, tracing
 from jaxhyper._sampling.faults import not_finite_error
 
 STATIC = {"static": True}
+NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 @jax.tree_util.register_dataclass
@@ -151,8 +152,7 @@ def stage(
         # Explicit axes, the default of `jax.make_mesh`, would work only under `jax.set_mesh`.
         mesh = Mesh(mesh.devices, mesh.axis_names)
     # f will run inside the `shard_map` of `share_out`, so it must not record the caller's mesh.
-    no_mesh = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
-    with contextlib.nullcontext() if mesh is None else no_mesh:
+    with contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(NO_MESH):
         function, parameters, value = _trace_or_wrap(f, domain, args, batch_size)
     if value.size == 0:
         raise ValueError(f"`f` must return at least one number; got shape {value.shape}.")
