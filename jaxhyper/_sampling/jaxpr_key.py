@@ -53,8 +53,15 @@ class SplitJaxpr:
         has_wide_types: whether f switches on x64 inside, while its caller has it off.
     """
 
-    def __init__(self, closed: ClosedJaxpr, *, with_rules: bool) -> None:
-        """Custom derivative rules count only `with_rules`, when a derivative could be taken."""
+    def __init__(self, closed: ClosedJaxpr, *, with_rules: bool, is_deep: bool) -> None:
+        """Walk the jaxpr.
+
+        Args:
+            closed: the jaxpr of f.
+            with_rules: whether custom derivative rules count, as a derivative could be taken.
+            is_deep: whether to take data from inside loops, branches and calls too.
+        """
+        self._is_deep = is_deep
         self.numbers: dict[str, list[Any]] = {}
         self.arrays: list[Any] = []
         self.slots: replay.Slots = {}
@@ -87,7 +94,7 @@ class SplitJaxpr:
                 name(atom, None if _is_cheap_exponent(eqn, k) else (id(eqn), k))
                 for k, atom in enumerate(eqn.invars)
             ]
-            settings = self._settings(eqn, order, is_open and _can_open(eqn))
+            settings = self._settings(eqn, order, is_open and self._is_deep and _can_open(eqn))
             results = map(name, eqn.outvars)
             equations.append((eqn.primitive, settings, self._context(eqn), *operands, *results))
         outputs = tuple(name(atom, (id(closed), k)) for k, atom in enumerate(jaxpr.outvars))

@@ -69,14 +69,23 @@ def trace(
     if axes := loops.varying_axes((closed.consts, inputs, domain)):
         point = [loops.vary(jnp.zeros((), domain.dtype), axes)] * len(domain)
         closed = jax.make_jaxpr(call)(inputs, point)
-    found = SplitJaxpr(closed, with_rules=is_traced((closed.consts, inputs, domain)))
-    numbers = {name: np.array(each, name) for name, each in found.numbers.items()}
-    parameters = numbers, (*found.arrays, *inputs.values())
-    function = _KNOWN.get(found.key)
-    if function is None:
-        lifted = _lift(closed, found, parameters, point)
-        function = _KNOWN[found.key] = TracedFunction(lifted, found.has_wide_types, axes)
-    return function, parameters, value
+    with_rules = is_traced((closed.consts, inputs, domain))
+
+    def split(is_deep: bool) -> tuple[TracedFunction, Any]:
+        found = SplitJaxpr(closed, with_rules=with_rules, is_deep=is_deep)
+        numbers = {name: np.array(each, name) for name, each in found.numbers.items()}
+        parameters = numbers, (*found.arrays, *inputs.values())
+        function = _KNOWN.get(found.key)
+        if function is None:
+            lifted = _lift(closed, found, parameters, point)
+            function = _KNOWN[found.key] = TracedFunction(lifted, found.has_wide_types, axes)
+        return function, parameters
+
+    try:
+        return *split(is_deep=True), value
+    except Exception:
+        # JAX makes loops that its public functions cannot, such as a `while_loop` under `vmap`.
+        return *split(is_deep=False), value
 
 
 def _is_data(leaf: Any) -> bool:

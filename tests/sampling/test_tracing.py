@@ -55,6 +55,14 @@ def test_a_closed_over_number_is_data(place):
         assert value_at(target) == pytest.approx(PLACES[place](c, jnp.asarray(X)))
 
 
+def test_a_loop_that_cannot_be_issued_again_is_still_traced():
+    def f(x, c):
+        grow = jax.vmap(lambda x: jax.lax.while_loop(lambda s: s < 4, lambda s: s * c, x))
+        return grow(x * jnp.array([1.0, 3.0])).sum()
+
+    assert [value_at(staged(lambda x, c=c: f(x, c))) for c in (2.0, 3.0)] == [10, 9]
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.custom_jvp])
 def test_an_array_that_changes_in_place_is_never_stale(wrap):
     w = np.array([1.0, 2.0])
