@@ -61,7 +61,7 @@ class SplitJaxpr:
             with_rules: whether custom derivative rules count, as a derivative could be taken.
             is_deep: whether to take data from inside loops, branches and calls too.
         """
-        self._is_deep = is_deep
+        self._is_deep, self._reads_rules = is_deep, True
         self.numbers: dict[str, list[Any]] = {}
         self.arrays: list[Any] = []
         self.slots: replay.Slots = {}
@@ -149,12 +149,15 @@ class SplitJaxpr:
 
     def _rule(self, eqn: Any, order: int) -> Hashable:
         """A rule is a new Python function in each trace, so it is known by what it computes."""
-        try:
-            derivative = replay.trace_derivative(eqn)
-        except Exception:
-            # The rule may never be needed. If it is, the same error comes again.
-            return _Identity(id(eqn), eqn)
-        return self._jaxpr(derivative, order - 1, is_open=False)
+        if self._reads_rules:
+            try:
+                return self._jaxpr(replay.trace_derivative(eqn), order - 1, is_open=False)
+            except Exception as error:
+                if order < RULE_ORDER:
+                    return repr(type(error))  # Many rules have no derivative of their own.
+            # It may work for fewer moving operands. The key will miss, so spare the other rules.
+            self._reads_rules = False
+        return _Identity(id(eqn), eqn)
 
 
 def _is_canonical(dtype: Any) -> bool:

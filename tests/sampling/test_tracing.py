@@ -132,6 +132,19 @@ def test_rules_that_differ_in_the_second_order_are_told_apart():
     assert code_under_grad(square(1.0)) is not code_under_grad(square(5.0))
 
 
+def test_a_rule_that_cannot_be_read_is_never_shared():
+    def picky(slope):
+        def rule(primals, tangents):
+            assert isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+            return primals[0], slope * tangents[0]
+
+        function = jax.custom_jvp(lambda x, _: x)
+        function.defjvp(rule, symbolic_zeros=True)
+        return lambda c: value_at(staged(lambda x: function(c * x, 1.0)))
+
+    assert [jax.grad(picky(slope))(0.7) for slope in (2.0, 4.0)] == [2 * X, 4 * X]
+
+
 def test_repeated_gradients_keep_no_more_code():
     slope = jax.grad(lambda c: value_at(staged(lambda x: jax.nn.relu(c + x) * 2.0)))
     counts = []
