@@ -107,7 +107,7 @@ def test_pivoted_qr_is_what_a_tpu_lacks():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_strict_promotion_under_an_explicit_mesh(name):
-    c = np.float32(1) if "grid" in name else np.complex64(1)
+    c = np.complex64(1)
     with strict(), jax.set_mesh(make_mesh()):
         assert jax.eval_shape(with_gradient(name), c)[1].dtype == c.dtype
 

@@ -35,6 +35,9 @@ DAYS = pd.date_range("2024-01-01", periods=2)
 )
 def test_missing_entries_become_nan_and_are_refused_as_data(value):
     np.testing.assert_array_equal(as_real("x", value).ravel(), [1, np.nan, 3])
+    np.testing.assert_array_equal(
+        jh.from_coefficients([2, 2], [(0, 4)])(value).ravel(), [1, np.nan, 3]
+    )
     with pytest.raises(ValueError, match=r"`array` (has masked|must be finite)"):
         jh.from_coefficients(value, [(0, 1)])
 
@@ -65,6 +68,8 @@ def test_times_are_refused_with_the_line_that_converts_them(times):
         lambda: jh.fit(times, [0, 1], [(0, 1)], 1),
         lambda: jh.from_coefficients([1], [times]),
         lambda: jh.resize(times, [4]),
+        lambda: jh.linalg.cur([times], 1),
+        lambda: jh.from_coefficients([1], [(0, 1)])(times),
     ):
         with pytest.raises(TypeError, match=r"/ np\.timedelta64"):
             call()
