@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 State = TypeVar("State")
 
@@ -74,7 +75,7 @@ def fori_loop(lower: Any, upper: Any, step: Callable[[Any, State], State], start
     if not _is_mapped():
         return jax.lax.fori_loop(lower, upper, step, start)
     lower, upper, start = vary((lower, upper, start), varying_axes((lower, upper)))
-    start, axes = _settled(lambda state: step(jax.numpy.asarray(lower), state), start)
+    start, axes = _settled(lambda state: step(jnp.asarray(lower), state), start)
     return jax.lax.fori_loop(lower, upper, lambda k, state: _vary_each(step(k, state), axes), start)
 
 
@@ -84,7 +85,7 @@ def scan(
     """`jax.lax.scan`."""
     if not _is_mapped():
         return jax.lax.scan(step, start, xs, **options)
-    first = jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[0], xs)
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], xs)
     start, axes = _settled(lambda state: step(state, first)[0], start)
 
     def typed_step(state: State, x: Any) -> tuple[State, Any]:
@@ -103,3 +104,17 @@ def cond(is_true: Any, if_true: Callable[[], State], if_false: Callable[[], Stat
     return jax.lax.cond(
         is_true, lambda: _vary_each(if_true(), axes), lambda: _vary_each(if_false(), axes)
     )
+
+
+def frozen_cond(is_true: Any, if_true: Callable[[], State], if_false: Callable[[], State]) -> State:
+    """`cond` with no reverse derivative, which also bears `vmap` inside `shard_map`."""
+    if not _is_mapped():
+        return jax.lax.cond(is_true, if_true, if_false)
+
+    # `vmap` breaks the types inside a true `cond`, so each branch is a loop of one step or none.
+    def run_if(is_taken: Any, branch: Callable[[], State], otherwise: State) -> State:
+        start = jnp.asarray(is_taken), otherwise
+        return while_loop(lambda state: state[0], lambda _: (jnp.array(False), branch()), start)[1]
+
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(if_true))
+    return run_if(jnp.logical_not(is_true), if_false, run_if(is_true, if_true, blank))

@@ -91,7 +91,7 @@ def by_pivots(target: Target, plan: CURMethod, max_rank: int, rtol: Array) -> Dr
         tried = attempt(*sketched())
     elif is_traced(guessed := guess(target, axes, capacity, rtol)):
         tried = _at_most_twice(
-            lambda is_first: attempt(*loops.cond(is_first, lambda: guessed, sketched)),
+            lambda is_first: attempt(*loops.frozen_cond(is_first, lambda: guessed, sketched)),
             lambda tried: cross_core(tried).error > rtol,
         )
     else:
