@@ -6,10 +6,12 @@ import pathlib
 import re
 import subprocess
 import sys
+import tomllib
 
 import jaxhyper as jh
 
 HERE = pathlib.Path(__file__).parent
+ROOT = HERE.parent
 
 
 def signature(function):
@@ -46,10 +48,33 @@ def test_nothing_else_is_exported():
         assert not [name for name in set(dir(kind)) - set(dir(jh.Approximant)) if name[0] != "_"]
 
 
-def test_the_reference_has_every_signature():
-    reference = re.sub(r"\s+", " ", (HERE.parent / "docs/reference.md").read_text("utf-8"))
-    entries = [re.sub(r"^jh\.Status\.| = \d$", "", entry) for entry in public_api()]
-    assert [entry for entry in entries if f"`{entry}`" not in reference] == []
+def split(entry):
+    """A name, its parameters that a caller may pass by position, and the keyword-only ones."""
+    name, _, parameters = entry.removesuffix(")").partition("(")
+    parameters = parameters.split(", ")
+    star = next((k for k, each in enumerate(parameters) if each.startswith("*")), len(parameters))
+    positional = [each for each in parameters[: star + 1] if each not in ("", "*")]
+    return name, positional, set(parameters[star + 1 :])
+
+
+def test_calls_written_for_release_0_1_still_bind():
+    released = (HERE / "public_api_0_1.txt").read_text().splitlines()
+    now = {name: rest for name, *rest in map(split, public_api())}
+    for name, positional, keywords in map(split, released):
+        assert now[name][0] == positional, name
+        assert now[name][1] >= keywords, name
+        assert all("=" in added for added in now[name][1] - keywords), name
+
+
+def test_the_reference_has_every_name():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    names = {f"{module.__name__}.{name}" for module in (jh, jh.linalg) for name in module.__all__}
+    assert names - set(re.findall(r"^::: (.*)", reference, re.M)) == {"jaxhyper.linalg"}
+
+
+def test_the_citation_has_the_version_of_the_package():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 def test_importing_leaves_x64_off_and_needs_no_extra():

@@ -39,7 +39,7 @@ def save(path: str | os.PathLike[str], g: Approximant) -> None:
         path: the file's name, used as it is: no suffix is added.
         g: the approximant.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxhyper as jh
         >>> g = jh.from_coefficients([1.0, 2.0], [(-1, 1)])

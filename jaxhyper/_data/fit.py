@@ -72,7 +72,7 @@ def fit(
         The status is `STALLED` if the points leave g undetermined or let noise spoil it anywhere
         in the domain. It is `MAX_DEGREE` if g misses structure by a twentieth of the data's range.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxhyper as jh
         >>> points = np.random.default_rng(0).uniform(0, 1, (200, 2))

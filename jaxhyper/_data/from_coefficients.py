@@ -34,7 +34,7 @@ def from_coefficients(
         The approximant. With a Fourier axis it is real if `array` is exactly Hermitian, and
         otherwise complex. A traced `array` cannot be inspected, so it counts as not Hermitian.
 
-    Example:
+    Examples:
         >>> import jaxhyper as jh
         >>> g = jh.from_coefficients([[1, 0], [0, 2]], [(-1, 1), (-1, 1)])  # 1 + 2xy
         >>> print(g(0.5, 0.25))

@@ -76,7 +76,7 @@ def from_grid(
         than noise and over a thousandth of the data's range. It is `STALLED` if the degree is so
         high that noise spoils g between the points.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxhyper as jh
         >>> x, y = np.linspace(0, 1, 30), np.linspace(0, 2, 40)

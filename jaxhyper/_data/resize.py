@@ -37,7 +37,7 @@ def resize(image: ArrayLike, shape: Sequence[int]) -> Array:
         The image in its own type. Integers are rounded, and clipped to their type's range.
         Floats are not clipped, and may overshoot beside a sharp edge.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jaxhyper as jh
         >>> jh.resize(np.array([[0, 200]], np.uint8), (1, 4))

@@ -22,7 +22,7 @@ def epsilon_rank_bound(shape: int | Sequence[int], epsilon: float) -> int:
         shape: `(m, n)`, or one number for a square matrix.
         epsilon: ε, between 0 and 1.
 
-    Example:
+    Examples:
         >>> import jaxhyper as jh
         >>> jh.linalg.epsilon_rank_bound((6327, 6327), 0.5)
         2721
@@ -46,7 +46,7 @@ def maxvol_bound(matrix: ArrayLike, rank: int | Sequence[int]) -> Array:
         matrix: A, of shape `(m, n)`.
         rank: the side of G, or a pair `(rows, columns)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxhyper as jh
         >>> float(jh.linalg.maxvol_bound(jnp.diag(jnp.array([8.0, 4, 2, 1])), 3))
         4.0

@@ -47,7 +47,7 @@ def cur(
     Returns:
         A named tuple `(C, U, R, rows, columns)`, with the indices in rising order.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxhyper as jh
         >>> A = jnp.cos(jnp.arange(50)[:, None] - jnp.arange(30))
         >>> C, U, R, rows, columns = jh.linalg.cur(A, 2)

@@ -41,7 +41,7 @@ def randomized_svd(
     Returns:
         A named tuple `(U, S, Vh)` of shapes `(m, rank)`, `(rank,)` and `(rank, n)`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxhyper as jh
         >>> A = jnp.diag(0.5 ** jnp.arange(40))
         >>> U, S, Vh = jh.linalg.randomized_svd(A, 3, key=jax.random.key(0), power_steps=1)
@@ -64,7 +64,7 @@ def generalized_nystrom(
     With no power steps the two sketches are independent products, so one pass over A gives both.
     The arguments, the result and the derivatives are as in `randomized_svd`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxhyper as jh
         >>> A = jnp.cos(jnp.arange(50)[:, None] - jnp.arange(30))
         >>> U, S, Vh = jh.linalg.generalized_nystrom(A, 2, key=jax.random.key(0))

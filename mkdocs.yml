@@ -1,0 +1,92 @@
+# `mkdocs serve` shows the manual. It runs the notebooks first, unless RUN_NOTEBOOKS=false.
+site_name: jaxhyper
+site_description: Turn a function of several variables into a small, fast, differentiable series.
+site_dir: build/site
+# So that the built pages also open straight from the disk.
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+hooks: [docs/hooks.py]
+exclude_docs: |
+  hooks.py
+  __pycache__/
+watch: [README.md, jaxhyper, notebooks]
+extra:
+  run_notebooks: !ENV [RUN_NOTEBOOKS, true]
+
+nav:
+  - Home: index.md
+  - Building g:
+      - choosing.md
+      - accuracy.md
+      - pieces.md
+      - many-variables.md
+      - data.md
+  - Using g:
+      - computing.md
+      - zeros.md
+      - statistics.md
+      - file-format.md
+  - With JAX:
+      - derivatives.md
+      - jax.md
+  - Notebooks:
+      - notebooks/01_tour.md
+      - notebooks/02_paper.md
+      - notebooks/03_optax.md
+      - notebooks/04_many_variables.md
+      - notebooks/05_data.md
+  - Background:
+      - paper.md
+      - linalg.md
+      - performance.md
+      - architecture.md
+  - reference.md
+
+theme:
+  name: material
+  # The system's fonts: a reader's browser fetches nothing from elsewhere.
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - toc.follow
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+      toggle: { icon: material/weather-night, name: Dark }
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+      toggle: { icon: material/weather-sunny, name: Light }
+extra_css: [site.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_labels: false
+            show_attribute_values: false
+            separate_signature: true
+            docstring_section_style: list
+            inherited_members: true
+            group_by_category: false
+            filters: ["!^_", "^__(call|getitem|pow)__$"]
