@@ -22,6 +22,8 @@ from jaxhyper._core.compact import take
 PIECEWISE = "piecewise"
 # Up to this many pieces, comparing a point with every break beats a binary search.
 FEW_PIECES = 16
+# From this many points on, an index of the breaks repays making it. It has this many cells a piece.
+MANY_POINTS, INDEX_CELLS = 1024, 2
 # Pieces, and the terms on each, are padded to at least this many. Their product is the size.
 SMALLEST_BLOCK = 4
 
@@ -32,6 +34,30 @@ def ratio(length: Array, width: Array) -> Array:
     width = jnp.where(is_empty, 1, width)
     unit = 1 / jax.lax.stop_gradient(width)
     return jnp.where(is_empty, 0, (length * unit) / (width * unit))
+
+
+def _find_through_index(breaks: Array, x: Array) -> Array:
+    """`find_piece` by bisection within even cells, which takes one step if the breaks are even."""
+    lower, upper, count = breaks[0], breaks[-1], INDEX_CELLS * (len(breaks) - 1)
+    scale = count / (upper / 2 - lower / 2)
+
+    # Breaks and points go through the same rising function, so rounding cannot misplace either.
+    def cell(x: Array) -> Array:
+        place = (jnp.clip(x, lower, upper) / 2 - lower / 2) * scale
+        return jnp.clip(place.astype(np.int32), 0, count - 1)
+
+    is_inner = breaks[1:] < upper
+    held = jnp.zeros(count, np.int32).at[cell(breaks[1:])].add(is_inner.astype(np.int32))
+    starts, last = jnp.where(is_inner, breaks[1:], jnp.nan), len(breaks) - 2
+
+    def bisect(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, piece = state
+        has_passed = take(starts, jnp.minimum(piece + (step - 1), last)) <= jnp.maximum(x, lower)
+        return step // 2, jnp.where(has_passed, piece + step, piece)
+
+    first = take(jnp.cumsum(held, dtype=np.int32) - held, cell(x))
+    step = (1 << (32 - jax.lax.clz(held.max()))) // 2
+    return jax.lax.while_loop(lambda state: state[0] > 0, bisect, (step, first))[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +88,8 @@ class PiecewiseAxis(Axis):
         """The piece of each point. Past a bound that is the nearest piece in use."""
         dtype = np.promote_types(x.dtype, self.breaks.dtype)
         x, breaks = (jax.lax.stop_gradient(jnp.asarray(a, dtype)) for a in (x, self.breaks))
+        if not jax.export.is_symbolic_dim(x.size) and x.size >= max(MANY_POINTS, self.num_pieces):
+            return _find_through_index(breaks, x)
         method = "compare_all" if self.num_pieces <= FEW_PIECES else "scan_unrolled"
         passed = jnp.searchsorted(breaks[1:], jnp.maximum(x, breaks[0]), "right", method=method)
         last = (breaks[1:] < breaks[-1]).sum(dtype=jnp.int32)

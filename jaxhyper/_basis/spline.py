@@ -37,30 +37,31 @@ class BSplines(PiecewiseAxis):
 
     def _raise_degree(self, piece: Array, times: Callable[..., Array], one: Array) -> Array:
         """De Boor's recurrence on some pieces. `times(knot, value)` is (x − knot) · value."""
-        offsets = np.arange(2 * self.degree + 2, dtype=np.int32).reshape((1,) * piece.ndim + (-1,))
-        near, middle = take(self.knots, piece[..., None] + offsets), self.degree + 1
-        values, zero = one[..., None], jnp.zeros_like(one[..., None])
+        # With the knots on the first axis, XLA's loops run along the points.
+        knots, middle = self.knots[1:], self.degree
+        near = jnp.stack([take(knots[j:], piece) for j in range(2 * self.degree + 1)])
+        values, zero = one[None], jnp.zeros_like(one[None])
         for degree in range(1, self.degree + 1):
-            lower, upper = near[..., middle - degree : middle], near[..., middle : middle + degree]
+            lower, upper = near[middle - degree : middle], near[middle : middle + degree]
             falling, rising = (ratio(times(knot, values), upper - lower) for knot in (upper, lower))
-            values = jnp.concatenate([zero, rising], -1) - jnp.concatenate([falling, zero], -1)
-        return values
+            values = jnp.concatenate([zero, rising]) - jnp.concatenate([falling, zero])
+        return jnp.moveaxis(values, 0, -1)
 
     def functions(self, position: Array, size: int) -> tuple[Array, Array]:
         dtype = np.promote_types(position.dtype, self.breaks.dtype)
         x, piece = position.astype(dtype), self.find_piece(position)
         axis = dataclasses.replace(self, breaks=self.breaks.astype(dtype))
         return piece, axis._raise_degree(
-            piece, lambda knot, v: (x[..., None] - knot) * v, jnp.ones_like(x)
+            piece, lambda knot, v: (x[None] - knot) * v, jnp.ones_like(x)
         )
 
     def _local_matrices(self) -> Array:
         """Entry (p, k, j) is the coefficient of Tₖ in B-spline p + j on piece p."""
         terms, dtype = self.degree + 1, self.breaks.dtype
-        lower, half = self.breaks[None, :-1, None], self.half_widths[None, :, None]
+        lower, half = self.breaks[None, None, :-1], self.half_widths[None, None]
 
         def times(knot: Array, series: Array) -> Array:
-            return ((lower - knot) + half) * series + half * times_t(series)
+            return ((lower - knot) + half) * series + half * along_axis(times_t, series, 1)
 
         one = jnp.zeros((terms, self.num_pieces), dtype).at[0].set(1)
         return self._raise_degree(

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from jaxhyper._basis import BASES, patches
+from jaxhyper._basis.pieces import ChebyshevPieces
 from tests.series import numpy_rows
 
 
@@ -34,3 +35,19 @@ def test_functions_and_slopes_with_no_loop(name):
     values, slopes = jax.jit(basis.functions_and_slopes, static_argnums=1)(t, 67)
     np.testing.assert_allclose(values, numpy_rows(name, t, 67), atol=1e-13)
     np.testing.assert_allclose(slopes, numpy_rows(name, t + 1e-30j, 67).imag * 1e30, atol=1e-9)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_many_points_find_their_pieces_through_an_index(dtype):
+    random, find = np.random.default_rng(0), jax.jit(ChebyshevPieces.find_piece)
+    even, crowded = np.linspace(-0.3, 0.7, 41), np.r_[0, np.logspace(-30, 0, 40)]
+    tied = np.sort(np.r_[0, random.integers(0, 9, 30), [9] * 10])
+    for breaks in (each.astype(dtype) for each in (even, crowded, tied, np.r_[0, np.ones(40)])):
+        near = [breaks, *(np.nextafter(breaks, dtype(way)) for way in (-99, 99))]
+        x = np.concatenate([*near, random.uniform(-1, 10, 1000), [-np.inf, np.inf]]).astype(dtype)
+        # XLA takes the tiniest numbers for zero.
+        x[abs(x) < np.finfo(dtype).tiny] = 0
+        expected = np.searchsorted(
+            breaks[1:][breaks[1:] < breaks[-1]], np.maximum(x, breaks[0]), "right"
+        )
+        np.testing.assert_array_equal(find(ChebyshevPieces(breaks, 3), x), expected)
