@@ -23,15 +23,11 @@ from jaxhyper._series.tables import TableStore
 
 def at_points(g: Series, x: Sequence[ArrayLike], outside: str) -> Array:
     """The values at the broadcast points, in shape `(*points, *value)`."""
-    # For a single point the checks take longer than the sums, so they run once for each kind.
+    # The checks can take longer than the sums, so a call like the last one goes without.
     kind = outside, jax.config.jax_enable_x64, *map(_kind, x)  # type: ignore[attr-defined]
-    try:
-        at_one_point = vars(g)["_cache"][kind]
-    except (KeyError, TypeError):
-        pass
-    else:
-        if not isinstance(value := at_one_point(*x), jax.core.Tracer):
-            return value
+    last_kind, last_function = vars(g).get("_last_call", (None, None))
+    if kind == last_kind and not isinstance(values := last_function(*x), jax.core.Tracer):
+        return values
 
     arrays = _check_arguments(g, x, outside)
     shape = _check_broadcast(g, arrays)
@@ -44,10 +40,11 @@ def at_points(g: Series, x: Sequence[ArrayLike], outside: str) -> Array:
         return evaluation.at_points(_store(g, True).series, arrays, outside)
     # Padding multiplies the work on a dense array, which many points cannot afford.
     store = _store(g, g.is_train or math.prod(shape) < KEPT.patch_points)
+    function = programs.for_points(store, arrays, shape, outside)
+    if "_cache" in vars(g) and all(map(_is_plain_float, x)) and not _may_round(g):
+        vars(g)["_last_call"] = kind, function
     with jax.core.eval_context():
-        if shape == () and all(map(_is_plain_float, x)) and not _may_round(g):
-            return _cache(g).setdefault(kind, programs.at_one_point(store, outside))(*x)
-        return programs.at_points(store, arrays, shape, outside)
+        return function(*arrays)
 
 
 def on_grid(g: Series, axes: Sequence[ArrayLike], outside: str) -> Array:

@@ -43,35 +43,34 @@ def _program(kernel: Kernel, structure: Any, outside: str) -> Program:
     return Program(jax.jit(evaluate), set())
 
 
-def _bound(store: TableStore, count: int, outside: str) -> Program:
-    kernel, *arrays = store.prepare(Request(outside), count)
-    leaves, structure = jax.tree.flatten(arrays)
-    function, own_shapes = _program(kernel, structure, outside)
-    return Program(functools.partial(function, *leaves), own_shapes)
-
-
-def at_one_point(store: TableStore, outside: str) -> Callable[..., Array]:
-    """A function of one float for each variable, with no checks."""
-    return _bound(store, 1, outside).function
-
-
-def at_points(store: TableStore, x: Sequence[Any], shape: tuple[int, ...], outside: str) -> Array:
-    """The values at points that broadcast to `shape`."""
-    if shape == ():
-        return at_one_point(store, outside)(*x)
+def for_points(
+    store: TableStore, x: Sequence[Any], shape: tuple[int, ...], outside: str
+) -> Callable[..., Array]:
+    """A function, with no checks, of coordinates like x, which broadcast to `shape`."""
     count, shapes = math.prod(shape), tuple(each.shape for each in x)
-    length = next((n for n in LENGTHS if n >= count), bucket(count))
-    function, own_shapes = _bound(store, length, outside)
-    if any(map(is_sharded, x)):
-        return function(*x)
-    if count > MAX_COPIED:
-        return function(*x) if len(set(shapes)) == 1 else _in_blocks(function, x, shape)
-    if count > LENGTHS[-1] and len(own_shapes) < OWN_PROGRAMS:
+    length = 1 if shape == () else next((n for n in LENGTHS if n >= count), bucket(count))
+    kernel, *arrays = store.prepare(Request(outside), length)
+    leaves, structure = jax.tree.flatten(arrays)
+    jitted, own_shapes = _program(kernel, structure, outside)
+    function = functools.partial(jitted, *leaves)
+    if LENGTHS[-1] < count <= MAX_COPIED and len(own_shapes) < OWN_PROGRAMS:
         own_shapes.add(shapes)
-    if shapes in own_shapes or set(shapes) == {(length,)}:
-        return function(*x)
-    values = function(*(pad(each, shape, length) for each in x))
-    return trim(values, (count,), shape + store.series.value_shape, x)
+    is_whole = count > MAX_COPIED and len(set(shapes)) == 1
+    if shape == () or is_whole or shapes in own_shapes or set(shapes) == {(length,)}:
+        # JAX may read a NumPy array after the call returns, when its owner could have changed it.
+        is_borrowed = shape != () and not all(isinstance(each, Array) for each in x)
+        return (lambda *x: jax.block_until_ready(function(*x))) if is_borrowed else function
+
+    def reshaped(*x: Any) -> Array:
+        with jax.core.eval_context():
+            if any(map(is_sharded, x)):
+                return function(*x)
+            if count > MAX_COPIED:
+                return _in_blocks(function, x, shape)
+            values = function(*(pad(each, shape, length) for each in x))
+            return trim(values, (count,), shape + store.series.value_shape, x)
+
+    return reshaped
 
 
 def _in_blocks(function: Callable[..., Array], x: Sequence[Any], shape: tuple[int, ...]) -> Array:
@@ -80,7 +79,7 @@ def _in_blocks(function: Callable[..., Array], x: Sequence[Any], shape: tuple[in
     step = max(MAX_COPIED * shape[axis] // math.prod(shape), 1)
 
     def block(each: Any, start: int) -> Any:
-        if each.ndim < -axis or each.shape[axis] == 1:
+        if np.ndim(each) < -axis or each.shape[axis] == 1:
             return each
         return each[(..., slice(start, start + step), *(slice(None),) * (-axis - 1))]
 

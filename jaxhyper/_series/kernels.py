@@ -24,8 +24,8 @@ PRODUCT_TIME, ROW_TIME, ENTRY_TIME = 0.04, 0.045, 0.13
 STORE_TIME, MAKE_TIME, POLYNOMIAL_TIME, SINE_TIME = 0.5, 8, 1.2, 10
 # To find a point's cell, and to form its weights in an oversampled table.
 LOCATE_TIME, WEIGHTS_TIME = 2, 35
-# Reading a table of this many bytes takes twice as long as reading one that stays in cache.
-CACHE_BYTES = 2**22
+# A table past the near cache takes this much longer to read, and as long again for each far one.
+NEAR_CACHE_BYTES, NEAR_CACHE_MISS, FAR_CACHE_BYTES = 2**19, 0.4, 2**23
 # The most bytes in one table of patches, and in one oversampled table.
 MAX_PATCH_BYTES, MAX_OVERSAMPLED_BYTES = 2**24, 2**27
 # The most multiplications to write out in one loop. Longer loops spill, and compile slowly.
@@ -105,9 +105,9 @@ class Reuse(NamedTuple):
 
 # Each kind of table has programs of its own to compile, which only many points repay.
 ONCE = Reuse(1, 2**10, 2**15)
-KEPT = ONCE._replace(calls=16)
+KEPT = Reuse(16, 2**10, 2**13)
 #: Compiled code that closes over a series is there to be run again and again.
-COMPILED = Reuse(10**4, 1, UNROLLED_POINTS)
+COMPILED = Reuse(10**4, 1, 1)
 
 
 class Workload(NamedTuple):
@@ -126,7 +126,9 @@ class Workload(NamedTuple):
 
     def allows_patches(self) -> bool:
         """Whether the call is large enough for patches, which hold values only."""
-        return self.points >= self.reuse.patch_points and max(self.orders) == 1
+        # Each variable adds loops to compile, so in many it takes more points to repay them.
+        least = max(self.reuse.patch_points, UNROLLED_POINTS * len(self.orders) ** 2)
+        return self.points >= least and max(self.orders) == 1
 
 
 def choose(series: Series, work: Workload, get_profile: Callable[[], Profile]) -> Kernel:
@@ -158,7 +160,8 @@ def _can_tabulate(axis: Axis, work: Workload) -> bool:
 
 def _reading_time(terms: int, columns: int, table_bytes: int) -> float:
     each = ENTRY_TIME if columns < LANES else ROW_TIME
-    return terms * columns * each * (1 + table_bytes / CACHE_BYTES)
+    misses = NEAR_CACHE_MISS * (table_bytes > NEAR_CACHE_BYTES) + table_bytes / FAR_CACHE_BYTES
+    return terms * columns * each * (1 + misses)
 
 
 def _function_time(axis: Axis) -> float:

@@ -27,7 +27,7 @@ from jaxhyper._series.tables import TableSource, TableStore
 # Up to this many derivatives get patches of their own: a Hessian in two variables. More of them
 # gain by sharing their partial sums.
 MAX_SEPARATE = 6
-# A symbolic number of points is taken to be this: enough for tables, but not for patches.
+# A symbolic number of points is taken to be this, so that a traced series makes only cheap tables.
 UNKNOWN_COUNT = 2**12
 
 Points = tuple[Array, ...]

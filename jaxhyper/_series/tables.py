@@ -17,6 +17,7 @@ from jaxhyper._series.contraction import Request, Tables, run
 from jaxhyper._series.kernels import ONCE, Kernel, Reading, Reuse, Way, Workload, choose
 from jaxhyper._series.profile import Profile
 from jaxhyper._series.series import DenseSeries, Series
+from jaxhyper._series.windows import apart
 
 T = TypeVar("T")
 
@@ -38,7 +39,8 @@ def _patches(basis: Basis, reading: Reading, coefficients: Array) -> Array:
     line = DenseSeries(coefficients, jnp.array([[-1, 1]], real), (basis.name,))
     t = jnp.asarray(patches.nodes(basis, reading.cells, reading.terms), real)
     request, source = Request("nan"), TableSource(line, ONCE._replace(patch_points=math.inf))
-    values = run(request, *source.prepare(request, len(t)), (jax.lax.optimization_barrier(t),))
+    prepared, t = source.prepare(request, len(t)), jax.lax.optimization_barrier(t)
+    values = apart(lambda: run(request, *prepared, (t,)))
     return patches.interpolate(values, reading.terms)
 
 

@@ -10,22 +10,22 @@ import jaxhyper as jh
 from jaxhyper._approximant import evaluation, programs
 from jaxhyper._series import tables
 from jaxhyper._series.contraction import Request
-from jaxhyper._series.kernels import COMPILED, KEPT, MAX_PATCH_BYTES
+from jaxhyper._series.kernels import COMPILED, KEPT, MAX_PATCH_BYTES, ONCE, UNROLLED_POINTS
 from tests.approximant.test_evaluation import assert_close, call
 from tests.compiles import compiled_programs
 from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_values, random_points, random_series
 
 C, F, L = "chebyshev", "fourier", "legendre"
-# Code that closes over g gets every kernel from this many points on.
-COUNT = int(COMPILED.patch_points)
-MANY = int(KEPT.patch_points)
+# Code that closes over g gets every kernel from this many points on, in up to four variables.
+COUNT = UNROLLED_POINTS * 4**2
+MANY = int(ONCE.patch_points)
 slow = pytest.mark.slow
 
 
-def ways(g, count=COUNT):
+def ways(g):
     """The first letter of the way of each axis, in lower case if one table serves them all."""
-    kernel = tables.TableStore(lambda: g._series, COMPILED).kernel(Request("nan"), count)
+    kernel = tables.TableStore(lambda: g._series, COMPILED).kernel(Request("nan"), COUNT)
     letters = "".join("W" if r.way.name == "PIECES" else r.way.name[0] for r in kernel.readings)
     return letters.lower() if kernel.is_joint else letters
 
@@ -127,7 +127,7 @@ def test_few_points_get_no_table_and_kept_tables_are_bounded(monkeypatch):
     (kept,) = evaluation._store(g._series, False)._arrays.values()
     assert 0 < small < kept[0].nbytes <= MAX_PATCH_BYTES
     # The oversampled table is made again, and pushes the patches out.
-    g(x[: MANY - 1]), g(x[: KEPT.oversampled_points])
+    g(x[: int(KEPT.patch_points) - 1]), g(x[: KEPT.oversampled_points])
     assert len(evaluation._store(g._series, True)._arrays) == 1
 
 

@@ -42,7 +42,7 @@ def test_the_gradient_is_nan_where_the_value_is_and_nowhere_else(outside):
     assert_allclose(jacobian, np.diag(expected[0]))
 
 
-@pytest.mark.parametrize("basis", ["chebyshev", "spline"])
+@pytest.mark.parametrize("basis", ["chebyshev", pytest.param("spline", marks=pytest.mark.slow)])
 def test_a_masked_point_spares_every_gradient_and_an_unmasked_one_spoils_them(basis):
     g = random_series([basis], [6])
 
