@@ -1,22 +1,81 @@
-"""Evaluation beside finufft and interpax, in an optimiser's loop, with padding, and at scale."""
+"""Evaluation beside treeweave, finufft and interpax: at many points, at one, and in a loop."""
 
 import functools
+import math
+import timeit
 
 import finufft
 import interpax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import treeweave
 
 import jaxhyper as jh
 from benchmarks._timing import first_and_warm, format_time, table, warm_time
-from jaxhyper._paper import DOMAIN, f2, f3
-from tests.cases import CONVERGENT
+from jaxhyper._paper import DOMAIN
 
 POINTS = 100_000
 SPLINE_NODES = 1025
 STEPS = 1000
-OTHER_CASES = ("f2", "poles nearby", "high rank", "mostly zero", "spike", "axes that differ")
+# Calls of a millisecond vary much, so the least of many counts.
+REPEATS = 30
+# treeweave may be this much less accurate than g, since its tolerance is tried in steps.
+LEEWAY = 3
+UNIT = ((-1, 1), (-1, 1))
+
+
+def f2(x, y, xp=np):
+    return (1 - x * x - y * y) * xp.exp(x * xp.cos(y))
+
+
+def f3(x, y, xp=np):
+    return 1 / (0.1 + x * x + y * y) + 1 / (0.01 + (x - 0.5) ** 2 + (y - 0.5) ** 2)
+
+
+def tilted_peak(x, y, xp=np):
+    u, v = x - 0.1, y - 0.2
+    return x * y + xp.exp(-200 * (u * u + u * v + v * v))
+
+
+def spike(x, y, xp=np):
+    return x * y + xp.exp(-((30 * (x - 0.47)) ** 4) - (30 * (y - 0.47)) ** 4)
+
+
+def two_peaks(x, y, xp=np):
+    peaks = [xp.exp(-400 * ((x - centre) ** 2 + (y - centre) ** 2)) for centre in (-0.6, 0.6)]
+    return peaks[0] + 0.9 * peaks[1]
+
+
+def borehole(rw, r, Tu, Hu, Tl, Hl, L, Kw):
+    log = np.log(r / rw)
+    return 2 * np.pi * Tu * (Hu - Hl) / (log * (1 + 2 * L * Tu / (log * rw**2 * Kw) + Tu / Tl))
+
+
+BOREHOLE_BOX = (
+    (0.05, 0.15), (100, 50_000), (63_070, 115_600), (990, 1110),
+    (63.1, 116), (700, 820), (1120, 1680), (9855, 12_045),
+)  # fmt: skip
+# treeweave calls f point by point, for which `math` is far quicker than NumPy or JAX.
+PLANES = {
+    "f2": (f2, DOMAIN),
+    "f3": (f3, DOMAIN),
+    "poles nearby": (lambda x, y, xp=np: 1 / (1 + 25 * (x * x + y * y)), UNIT),
+    "high rank": (lambda x, y, xp=np: xp.tanh(5 * (x + y)), UNIT),
+    "tilted peak": (tilted_peak, UNIT),
+    "spike": (spike, UNIT),
+    "two peaks": (two_peaks, UNIT),
+    "cos xy": (lambda x, y, xp=np: xp.cos(x * y), UNIT),
+}
+LINES = {
+    "exp x": (lambda x, xp=np: xp.exp(x), UNIT[:1]),
+    "1/(1 + 25x²)": (lambda x, xp=np: 1 / (1 + 25 * x * x), UNIT[:1]),
+    "sin 80x": (lambda x, xp=np: xp.sin(80 * x), UNIT[:1]),
+}
+TRAINS = {
+    "1/(1 + 4r²) in 3": (lambda x, y, z: 1 / (1 + 4 * (x * x + y * y + z * z)), UNIT[:1] * 3),
+    "borehole in 8": (borehole, BOREHOLE_BOX),
+}
 
 call = jax.jit(lambda g, x: g(*x))
 
@@ -27,13 +86,74 @@ def random_points(count, domain=DOMAIN):
 
 
 def error(values, f, x):
-    exact = np.asarray(f(*x))
-    return f"{np.abs(np.asarray(values) - exact).max() / np.abs(exact).max():.0e}"
+    exact = f(*x)
+    return np.abs(np.asarray(values) - exact).max() / np.abs(exact).max()
 
 
 def megabytes(tree):
-    arrays = {id(leaf): getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree)}
-    return f"{sum(arrays.values()) / 1e6:.2g} MB"
+    return f"{sum(getattr(leaf, 'nbytes', 0) for leaf in jax.tree.leaves(tree)) / 1e6:.2g} MB"
+
+
+@functools.cache
+def build(f, domain=DOMAIN, rtol=1e-10):
+    # As a NumPy function, every f shares one compiled search.
+    options = {"max_degree": 512} if len(domain) > 3 else {}
+    return jh.approximate(lambda *x: f(*map(np.asarray, x)), domain, rtol=rtol, **options)[0]
+
+
+def three_ways(g, x):
+    """g's values, the time of its first eager call, and warm times: eager, closed over, passed."""
+    x, closed = jax.device_put(x), jax.jit(lambda x: g(*x))
+    values, first, eager = first_and_warm(lambda: g(*x), REPEATS)
+    return (
+        values,
+        first,
+        [eager, warm_time(lambda: closed(x), REPEATS), warm_time(lambda: call(g, x))],
+    )
+
+
+def tree_code(f, domain, x, wanted):
+    """The time and the error of treeweave's coarsest fit that is about as accurate as wanted."""
+    points, tolerance = np.stack(x, axis=1).squeeze(), 10 * wanted * np.abs(f(*x)).max()
+    while True:
+        fitted = treeweave.fit(
+            lambda point: f(*point.tolist(), xp=math),
+            *np.array(domain, float).T.tolist(),
+            tolerance,
+            tol_kind="absolute_max",
+            max_memory_mib=64,
+        )
+        if (found := error(fitted(points), f, x)) <= LEEWAY * wanted:
+            return warm_time(functools.partial(fitted, points), REPEATS), found
+        tolerance /= 4
+
+
+def beside_treeweave(functions):
+    rows, ratios = [], []
+    for name, (f, domain) in functions.items():
+        x = random_points(POINTS, domain)
+        values, first, times = three_ways(build(f, domain), x)
+        peer, peer_error = tree_code(f, domain, x, ours := error(values, f, x))
+        ratios.append([peer / each for each in times])
+        cells = [f"{format_time(t)} ({r:.2f} ×)" for t, r in zip(times, ratios[-1], strict=True)]
+        rows.append([name, f"{ours:.0e}", format_time(first), *cells, f"{times[0] / times[1]:.2f}"])
+        rows[-1] += [format_time(peer), f"{peer_error:.0e}"]
+    means = (f"{each:.2f} ×" for each in np.exp(np.log(ratios).mean(0)))
+    header = (
+        "f, error, first call, eager, closed over, passed, eager / closed over, treeweave, error"
+    )
+    return table(header.split(", "), [*rows, ["geometric mean", "", "", *means, "", "", ""]])
+
+
+def many_variables():
+    rows = []
+    for name, (f, domain) in TRAINS.items():
+        g, x = build(f, domain), random_points(POINTS, domain)
+        values, first, times = three_ways(g, x)
+        rows.append(
+            [name, g.rank, f"{error(values, f, x):.0e}", *map(format_time, [first, *times])]
+        )
+    return table(["f", "rank", "error", "first call", "eager", "closed over", "passed"], rows)
 
 
 def nufft(g, x, tolerance):
@@ -56,54 +176,43 @@ def nufft(g, x, tolerance):
 
 
 @functools.cache
-def trimmed(f, rtol):
-    return jh.approximate(f, DOMAIN, rtol=rtol)[0]
-
-
-@functools.cache
-def padded(f, rtol):
-    """g as it comes out of `jit`, at the default capacity."""
-    return jax.jit(lambda: jh.approximate(f, DOMAIN, rtol=rtol)[0])()
-
-
-def spline(f):
-    nodes = jnp.linspace(*DOMAIN[0], SPLINE_NODES)
-    return interpax.Interpolator2D(nodes, nodes, f(nodes[:, None], nodes), method="cubic")
+def splines():
+    """A table of f3 as our piecewise approximant, and as interpax's cubic spline."""
+    nodes = np.linspace(*DOMAIN[0], SPLINE_NODES)
+    values = f3(nodes[:, None], nodes)
+    ours = jh.from_grid((nodes, nodes), values, basis="piecewise")[0]
+    return ours, interpax.Interpolator2D(*jax.device_put((nodes, nodes, values)), method="cubic")
 
 
 def beside_peers():
-    x, rows = random_points(POINTS), []
-    for rtol in (1e-10, 1e-6):
-        g = trimmed(f3, rtol)
-        if rtol == 1e-10:
-            name, (peer, data) = "finufft, dense series", nufft(g, x, rtol)
-        else:
-            name, data = f"interpax, cubic on {SPLINE_NODES}²", spline(f3)
-            peer = lambda data=data: call(data, x)  # noqa: E731
-        values, first, base = first_and_warm(peer)
-        times = format_time(first), format_time(base)
-        rows.append([f"{rtol:.0e}", name, error(values, f3, x), *times, "", megabytes(data)])
-        for name, ours in [
-            ("g(x, y)", lambda g=g: g(*x)),
-            ("g passed to jit", lambda g=g: call(g, x)),
-        ]:
-            values, first, warm = first_and_warm(ours)
-            times = format_time(first), format_time(warm), f"{base / warm:.2f}"
-            rows.append(["", name, error(values, f3, x), *times, megabytes(vars(g))])
-    return table(["rtol", "method", "error", "first", "warm", "speed / peer's", "held"], rows)
-
-
-def other_functions():
+    x = random_points(POINTS)
+    on_device, (ours, spline) = jax.device_put(x), splines()
+    series, modes = nufft(build(f3), x, 1e-10)
+    methods = {
+        "finufft, dense series": (series, modes),
+        "g at 1e-10": (lambda: build(f3)(*on_device), build(f3)),
+        f"interpax, cubic on {SPLINE_NODES}²": (lambda: call(spline, on_device), spline),
+        "piecewise table, eager": (lambda: ours(*on_device), ours),
+        "piecewise table, passed to jit": (lambda: call(ours, on_device), ours),
+    }
     rows = []
-    for name in OTHER_CASES:
-        case = CONVERGENT[name]
-        g = jh.approximate(case.f, case.domain, rtol=case.rtol)[0]
-        x, row = random_points(POINTS, case.domain), [name, " × ".join(map(str, g.degree)), g.rank]
-        for method in (functools.partial(g, *x), nufft(g, x, case.rtol)[0]):
-            values, _, warm = first_and_warm(method)
-            row += [format_time(warm), error(values, case.f, x)]
-        rows.append(row)
-    return table(["f", "degree", "rank", "g(x, y)", "error", "finufft", "error"], rows)
+    for name, (method, data) in methods.items():
+        values, _, warm = first_and_warm(method)
+        rows.append([name, f"{error(values, f3, x):.0e}", format_time(warm), megabytes(data)])
+    return table(["method", "error", "warm", "coefficients"], rows)
+
+
+def one_point():
+    def seconds(function):
+        function(0.3, 0.4)
+        return min(timeit.repeat(lambda: function(0.3, 0.4).block_until_ready(), number=200)) / 200
+
+    empty = seconds(jax.jit(lambda x, y: x))
+    times = {name: seconds(build(*PLANES[name])) for name in ("f2", "poles nearby", "f3")}
+    rows = [[name, format_time(each), f"{each / empty:.1f}"] for name, each in times.items()]
+    return table(
+        ["f", "time", "ratio"], [["an empty jitted function", format_time(empty), ""], *rows]
+    )
 
 
 def descend(surrogate, start):
@@ -115,32 +224,49 @@ def descend(surrogate, start):
 
 
 def inner_loop():
-    g, start = trimmed(f3, 1e-10), jnp.array([1.0, 2.0])
-    wide, peer, passed = padded(f3, 1e-10), spline(f3), jax.jit(descend)
-    closed, closed_wide = (jax.jit(lambda start, g=each: descend(g, start)) for each in (g, wide))
-    loops = {
-        "interpax": lambda: passed(peer, start),
-        "g closed over": lambda: closed(start),
-        "padded g closed over": lambda: closed_wide(start),
-        "g passed to jit": lambda: passed(g, start),
-        "padded g passed to jit": lambda: passed(wide, start),
+    start, passed, rows = jnp.array([1.0, 2.0]), jax.jit(descend), []
+    for name, g in {"f2": build(f2), "f3": build(f3), "interpax, f3": splines()[1]}.items():
+        closed = jax.jit(functools.partial(descend, g)) if isinstance(g, jh.Approximant) else None
+        step = warm_time(functools.partial(passed, g, start)) / STEPS
+        own = closed and warm_time(functools.partial(closed, start)) / STEPS
+        rows.append(
+            [
+                name,
+                format_time(step),
+                *([format_time(own), f"{step / own:.1f}"] if own else ["", ""]),
+            ]
+        )
+    return table(["surrogate", "one step, passed", "closed over", "ratio"], rows)
+
+
+def dense_constant():
+    coefficients = np.random.default_rng(0).normal(size=(8, 8, 8, 8, 30))
+    g, point, rows = jh.from_coefficients(coefficients, UNIT[:1] * 5), jnp.full(5, 0.1), []
+    for outside in ("nan", "clamp", "extrapolate"):
+
+        def at(g, point, outside=outside):
+            return g(*point, outside=outside)
+
+        closed, passed = jax.jit(functools.partial(at, g)), jax.jit(at)
+        _, first, warm = first_and_warm(functools.partial(closed, point), 10 * REPEATS)
+        argument = warm_time(functools.partial(passed, g, point), 10 * REPEATS)
+        rows.append([outside, *map(format_time, (first, warm, argument))])
+    return table(["outside", "closed over: first call", "warm", "passed: warm"], rows)
+
+
+def squared_integral():
+    def integral(c, **capacity):
+        g = jh.approximate(lambda x, y: jnp.exp(c * x * y), UNIT, **capacity)[0]
+        return (g * g).integrate()
+
+    times = {
+        name: warm_time(
+            functools.partial(jax.jit(functools.partial(integral, **capacity)), 0.5), REPEATS
+        )
+        for name, capacity in [("32 × 16", {"max_degree": 32, "max_rank": 16}), ("default", {})]
     }
-    rows = []
-    for name, loop in loops.items():
-        _, first, warm = first_and_warm(loop)
-        rows.append([name, format_time(first), format_time(warm / STEPS)])
-    return table(["surrogate of f3; g at 1e-10", "first call", "one step, warm"], rows)
-
-
-def with_padding():
-    rows = []
-    for name, f in [("f2", f2), ("f3", f3)]:
-        pair = trimmed(f, 1e-10), padded(f, 1e-10)
-        for count in (100, POINTS):
-            x = random_points(count)
-            times = [format_time(warm_time(lambda g=g, x=x: call(g, x))) for g in pair]
-            rows.append([name, f"{count:,}", *times])
-    return table(["f", "points", "trimmed", "padded"], rows)
+    rows = [[name, format_time(t), f"{t / times['32 × 16']:.1f}"] for name, t in times.items()]
+    return table(["capacity", "warm", "ratio"], rows)
 
 
 def growth():
@@ -149,7 +275,6 @@ def growth():
         (200, 10, POINTS),
         (2000, 10, POINTS),
         (200, 100, POINTS),
-        (200, 10, 10 * POINTS),
         (200, 10, 100 * POINTS),
     ]:
         cores = random.normal(size=(1, degree + 1, rank)), random.normal(size=(rank, degree + 1))
@@ -165,10 +290,16 @@ def growth():
 def run():
     """The tables, as markdown."""
     sections = {
-        f"f3 at {POINTS:,} points": beside_peers,
-        f"Other functions at {POINTS:,} points, warm": other_functions,
+        f"Two variables at {POINTS:,} points, and speed beside treeweave": lambda: beside_treeweave(
+            PLANES
+        ),
+        "The same in one variable": lambda: beside_treeweave(LINES),
+        "The same in more variables": many_variables,
+        f"f3 at {POINTS:,} points, beside other methods": beside_peers,
+        "An eager call at one point": one_point,
         "`value_and_grad` in x inside a `scan`": inner_loop,
-        "A padded g passed to `jit`": with_padding,
+        "A dense g of shape (8, 8, 8, 8, 30) at one point, under `jit`": dense_constant,
+        "Building exp(c·xy) under `jit`, and then `(g * g).integrate()`": squared_integral,
         "Growth, with g passed to `jit`": growth,
     }
     with jax.enable_x64(True):
