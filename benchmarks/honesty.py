@@ -1,6 +1,6 @@
 """How often `approximate` claims a tolerance that it misses, over random smooth functions."""
 
-import collections
+import itertools
 import sys
 import warnings
 
@@ -9,28 +9,39 @@ import numpy as np
 
 import jaxhyper as jh
 from benchmarks._timing import table
-from tests.random_functions import draw, family, true_error
+from tests.random_functions import NARROWEST, RandomFunction
 
-GRID = 401
+# A report is false if the error is over 3 times the tolerance, or 5 times `info.error`.
+TO_TOLERANCE, TO_ESTIMATE = 3, 5
+# Errors below this many eps are rounding, in f and in the check.
+ROUNDING_EPS = 100
 
 
-def run(count=3000):
+def measure(f):
+    """Whether g converged, and its true error over the tolerance and over the reported error."""
+    with warnings.catch_warnings(action="ignore", category=jh.ConvergenceWarning):
+        g, info = jh.approximate(f, f.domain, rtol=f.rtol, max_samples=f.max_samples)
+    assert info.num_samples <= (f.max_samples or np.inf)
+    error, rounding = f.true_error(g), ROUNDING_EPS * np.finfo(f.dtype).eps
+    return bool(info.converged), error / f.rtol, error / max(float(info.error), rounding)
+
+
+def run(count=150):
+    """Each row has `count` functions in each precision."""
     jax.config.update("jax_enable_x64", True)
-    ratios = collections.defaultdict(list)
-    for seed in range(count):
-        parameters, rtol = draw(seed)
-        with warnings.catch_warnings(action="ignore", category=jh.ConvergenceWarning):
-            g, info = jh.approximate(family, [(-1, 1)] * 2, args=(parameters,), rtol=rtol)
-        error = true_error(g, parameters, GRID)
-        ratios[jh.Status(int(info.status))].append((error / rtol, error / float(info.error)))
     rows = []
-    for status, pairs in sorted(ratios.items()):
-        to_tolerance, to_estimate = np.array(pairs).T
-        false = int((to_tolerance > 10).sum()) if status == jh.Status.CONVERGED else "-"
-        worst = f"{to_tolerance.max():.2g}", f"{to_estimate.max():.2g}"
-        rows.append([f"`{status.name}`", len(pairs), false, *worst])
-    header = ["status", "functions", "false claims", "worst error / rtol", "worst error / `error`"]
-    return table(header, rows)
+    for ndim, is_budgeted in itertools.product(NARROWEST, (False, True)):
+        draws = itertools.product((np.float64, np.float32), range(count))
+        results = [measure(RandomFunction(seed, ndim, dtype, is_budgeted)) for dtype, seed in draws]
+        converged, to_tolerance, to_estimate = np.array(results).T
+        claims = to_tolerance[converged > 0], to_estimate[converged > 0]
+        false = ((claims[0] > TO_TOLERANCE) | (claims[1] > TO_ESTIMATE)).sum()
+        worst = *claims, to_estimate[converged == 0]
+        worst = [f"{each.max():.2g}" if len(each) else "-" for each in worst]
+        budget, narrowest = "yes" if is_budgeted else "no", f"{NARROWEST[ndim][is_budgeted]:.1%}"
+        rows.append([ndim, budget, narrowest, len(results), len(claims[0]), false, *worst])
+    header = ["variables", "budget", "narrowest", "functions", "converged", "false reports"]
+    return table([*header, "error / rtol", "error / `error`", "the same, unconverged"], rows)
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""`approximate`: the searches that find degrees and ranks by themselves."""
+"""`approximate`: a cross approximation that finds its own ranks and degrees."""

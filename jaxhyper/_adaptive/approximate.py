@@ -2,42 +2,34 @@
 
 import dataclasses
 import functools
-import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from jaxhyper._adaptive import eager, options
+from jaxhyper._adaptive.blend import traced_chunk_size
 from jaxhyper._adaptive.build import build
-from jaxhyper._adaptive.progress import Progress
-from jaxhyper._adaptive.skeleton import Plan, Tolerance
+from jaxhyper._adaptive.look import first_look
+from jaxhyper._adaptive.traced import Driver
 from jaxhyper._approximant import CURApproximant
-from jaxhyper._basis import BASES, check_bases
-from jaxhyper._basis.interval import half_width
-from jaxhyper._basis.ladder import Ladder
-from jaxhyper._core.arrays import bucket, is_traced, real_dtype
-from jaxhyper._core.checks import (
-    check_domain,
-    check_integer,
-    check_memory,
-    check_nonnegative,
-    per_axis,
-)
-from jaxhyper._core.info import Info, warn_unless_converged
-from jaxhyper._core.tolerance import check_rtol
-from jaxhyper._sampling.sampling import Target, num_trial_calls, raise_faults, stage
-
-# (max_degree, max_rank) by the number of variables. A core holds rank² · degree numbers.
-DEFAULT_CAPACITIES = {1: (4096, 1), 2: (2048, 256), 3: (256, 64), 4: (128, 64)}
-MANY_VARIABLES_CAPACITY = (128, 48)
-# With `rtol=None`, how far above its aim the search may settle when rounding in f is larger.
-DEFAULT_SLACK = 30
+from jaxhyper._approximant.train import from_cores
+from jaxhyper._basis import BASES
+from jaxhyper._core.arrays import along_axis, bucket, fit_shape, is_traced
+from jaxhyper._core.checks import check_domain
+from jaxhyper._core.contexts import standard_promotion
+from jaxhyper._core.info import Info, Status, warn, warn_unless_converged
+from jaxhyper._sampling.evaluator import Evaluator, check_cache_and_workers
+from jaxhyper._sampling.host import is_eager
+from jaxhyper._sampling.progress import Progress
+from jaxhyper._sampling.sampling import num_trial_calls, stage
 
 
+@standard_promotion
 def approximate(
     f: Callable[..., Any],
     domain: ArrayLike | Sequence[Sequence[ArrayLike]],
@@ -52,30 +44,48 @@ def approximate(
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    min_samples: int | None = None,
+    max_samples: int | None = None,
+    hints: ArrayLike | Sequence[Sequence[ArrayLike]] | None = None,
+    workers: int | Callable[..., Any] | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    breaks: Sequence[ArrayLike | Sequence[ArrayLike] | None] | None = None,
 ) -> tuple[CURApproximant, Info]:
     """Approximate f to a tolerance, finding the degrees and the ranks from a few lines of samples.
 
     The aim is max |f − g| ≤ atol + rtol · max |f|. The call works under `jit`, `vmap` and `scan`,
-    and g is differentiable in `args`, in values that f closes over and in the domain's bounds.
+    and g is differentiable in `args`, in values that f closes over, in the domain and in `breaks`.
 
     Args:
         f: called as `f(x, y, ..., *args)` on scalars. It returns a real or complex scalar, or an
             array of fixed shape. If JAX cannot trace it, it is called on the host.
         domain: one `(lower, upper)` pair for each variable.
         args: further arguments of f, a tuple of pytrees.
-        basis: `"chebyshev"`, `"fourier"` or `"legendre"`, for all axes or for each.
+        basis: `"chebyshev"`, `"fourier"`, `"legendre"` or `"piecewise"`, for all axes or for each.
+            A piecewise axis finds its own breaks, for kinks, jumps and singular ends.
         rtol: the tolerance relative to max |f|. None aims at 1e-13 (1e-5 in float32), and settles
             for up to 30 times that where rounding in f is larger.
         atol: the absolute tolerance, for an f that may be only noise about zero.
         min_degree: makes the first look at f as fine as a grid of this degree, for features
             narrower than 2% of the domain.
         max_degree: the capacity of each axis. By default 4096, 2048 and 256 in one, two and three
-            variables, and 128 in more.
+            variables, and 128 in more. On a piecewise axis it bounds the coefficients of all
+            pieces, which have 16 each.
         max_rank: the capacity for ranks. By default 256 in two variables, 64 in three or four, and
-            48 in more.
+            48 in more. An eager call goes past either default if that will meet the tolerance.
         batch_size: the most points that f gets at once.
         mesh: the devices over which to share out the samples.
         progress: whether to show the samples, rank, degree and error as they change.
+        min_samples: the samples of the first look, which finds features and tests g. More find
+            narrower ones. By default 9,216 in two variables and 2,048 otherwise, but at most a
+            tenth of `max_samples`.
+        max_samples: f is called no more often. If that is too few, g is the best so far.
+        hints: points of shape `(n, ndim)` at or near features, such as the modes of a density.
+        workers: a number of processes (−1 for all cores) or a map-like callable, for eager calls
+            of an f that JAX cannot trace.
+        cache: the path of a file that keeps every sample of an eager call, for later calls.
+        breaks: for each axis, None or the known kinks and jumps of a piecewise one. They may be
+            traced. Others are still found.
 
     Returns:
         g, and an `info` with the measured error and the status. Under a transformation g is padded
@@ -86,7 +96,7 @@ def approximate(
             `NOT_FINITE` instead, and g gives NaN.
 
     Warns:
-        ConvergenceWarning: if, called eagerly, g misses the tolerance.
+        ConvergenceWarning: if, called eagerly, g misses the tolerance, or every sample is zero.
 
     Examples:
         >>> import jax.numpy as jnp, jaxhyper as jh
@@ -97,76 +107,78 @@ def approximate(
         True
     """
     bounds = check_domain(domain)
-    bases = check_bases(basis, len(bounds))
-    if not isinstance(progress, bool | np.bool_):
-        raise TypeError(f"`progress` must be True or False; got {progress!r}.")
-    fast = tuple(each.fast for each in bases)
-    degrees, max_rank = _capacities(len(bounds), min_degree, max_degree, max_rank)
-    plan = Plan(Ladder(fast, *degrees), max_rank, Progress() if progress else None)
-    atol = check_nonnegative("atol", atol)
-    if rtol is not None:
-        check_nonnegative("rtol", rtol)
-    _check_size(plan, (), bounds.dtype)
+    plan = options.check_plan(
+        bounds, basis, min_degree, max_degree, max_rank, min_samples, max_samples
+    )
+    ends, hints = options.check_breaks(plan, bounds, breaks), options.check_hints(bounds, hints)
+    options.check_options(rtol, atol, progress)
+    inputs = bounds, ends, hints, rtol, atol
+    check_cache_and_workers(cache, workers, args, inputs)
+    look = first_look(bounds, *plan.look_size, hints, plan.max_samples)
+    plan.layout(look, (), bounds.dtype)
     target = stage(f, bounds, args, batch_size=batch_size, mesh=mesh)
-    _check_size(plan, target.shape, target.dtype)
+    layout = plan.layout(look, target.shape, target.dtype)
+    tolerance = options.tolerance(target, rtol, atol)
+    look = look.padded(layout.look_capacity, layout.grid_capacity)
 
-    tolerance = _tolerance(target, rtol, atol)
-    cores, ranks, info, fault = build(plan, target, tolerance, num_trial_calls(target))
-    raise_faults(target, fault)
-    g = CURApproximant(cores, bounds, tuple(each.name for each in fast))
-    names = tuple(each.name for each in bases)
-    if is_traced((cores, info)):
-        return _change_bases(g, names), info
-    warn_unless_converged(info)
-    used = np.asarray(info.degree).tolist(), np.asarray(ranks).tolist()
-    if names != g.basis:
-        g = _change_bases(g._resized(*([bucket(n) for n in each] for each in used)), names)
-    return g._resized(*used), info
+    if not is_eager((target, inputs)):
+        check_cache_and_workers(cache, workers, args, (target, inputs))
+        chunk, spent = traced_chunk_size(target, plan.max_samples), num_trial_calls(target)
+        settings = plan.settings(
+            layout, ends, 1 if target.on_host else chunk, spent, is_eager=False
+        )
+        driver = Driver(
+            layout, chunk, plan.max_samples, Progress(plan.max_samples) if progress else None
+        )
+        built = build(driver, target, settings, tolerance, look)
+        info = dataclasses.replace(built.info, num_samples=built.info.num_samples + spent)
+        return _wrap(built, bounds, plan.names, target.shape), info
 
-
-def _capacities(ndim: int, min_degree: Any, max_degree: Any, max_rank: Any) -> tuple[Any, int]:
-    """The lowest and the highest degree of each axis, and the highest rank."""
-    default_degree, default_rank = DEFAULT_CAPACITIES.get(ndim, MANY_VARIABLES_CAPACITY)
-    lowest = tuple(
-        0 if n is None else check_integer("min_degree", n)
-        for n in per_axis("min_degree", min_degree, ndim)
-    )
-    highest = tuple(
-        max(default_degree, low) if n is None else check_integer("max_degree", n)
-        for low, n in zip(lowest, per_axis("max_degree", max_degree, ndim), strict=True)
-    )
-    if any(low > high for low, high in zip(lowest, highest, strict=True)):
-        raise ValueError(f"`min_degree` {lowest} must not be above `max_degree` {highest}.")
-    rank = default_rank if max_rank is None else check_integer("max_rank", max_rank, 1)
-    return (lowest, highest), rank if ndim > 1 else 1
-
-
-def _check_size(plan: Plan, shape: tuple[int, ...], dtype: Any) -> None:
-    ladder, rank, ndim = plan.ladder, plan.max_rank, len(plan.ladder.bases)
-    size = max(ladder.max_sizes)
-    entries = 3 * size * rank * math.prod(shape) + 400 * size
-    if ndim == 2:
-        entries += 8 * rank * (size + rank) + 4 * (max(ladder.min_degrees) * 2) ** 2
-    else:
-        entries += (3 * ndim + 3) * size * rank**2
-    check_memory("`max_degree`, `min_degree` and `max_rank`", entries * np.dtype(dtype).itemsize)
+    with Evaluator(
+        target,
+        args=args,
+        rtol=tolerance.rtol,
+        atol=tolerance.atol,
+        cache=cache,
+        workers=workers,
+        max_samples=plan.max_samples,
+        first_look=int(look.num_samples),
+        progress=progress,
+    ) as evaluate:
+        settings = plan.settings(layout, ends, evaluate.chunk, evaluate.overhead, is_eager=True)
+        built, scale = eager.build(
+            layout, plan.limits, settings, tolerance, look, evaluate, progress
+        )
+    warn_unless_converged(built.info)
+    if scale == 0 and tolerance.atol == 0 and built.info.status == Status.CONVERGED:
+        warn(
+            f"f was exactly zero at all {built.info.num_samples:,} samples, so g is zero. If f has "
+            "a narrow peak, give a point near it in `hints`, or raise `min_samples`. If f may be "
+            "zero, set `atol`."
+        )
+    return _wrap(built, bounds, plan.names, target.shape), jax.device_put(built.info)
 
 
-def _tolerance(target: Target, rtol: Any, atol: Any) -> Tolerance:
-    real = real_dtype(target.dtype)
-    aim = loosest = check_rtol(rtol, real, atol)
-    numbers: Any = jnp if is_traced((aim, atol, target.domain)) else np
-    if rtol is None:
-        # Far from the origin the coordinates themselves are coarse.
-        bounds, eps = numbers.asarray(target.domain), np.finfo(real).eps
-        coarseness = eps * (abs(bounds).max(axis=1) / half_width(bounds)).max()
-        loosest = DEFAULT_SLACK * numbers.clip(coarseness, aim, max(aim, math.sqrt(eps)))
-    return Tolerance(*(numbers.asarray(each, real) for each in (aim, atol, loosest)))
+def _wrap(
+    built: eager.Built, bounds: Any, names: tuple[str, ...], shape: tuple[int, ...]
+) -> CURApproximant:
+    """The approximant, in the bases that were asked for."""
+    cores = [_from_fast(name, core) for name, core in zip(names, built.cores, strict=True)]
+    cores[-1] = cores[-1].reshape(*cores[-1].shape[:2], *shape)
+    if is_traced(cores):
+        return from_cores(cores, bounds, names, built.breaks)
+    # A view would keep the search's buffers alive, and the user's domain may be donated.
+    cores, bounds, breaks = jax.device_put(jax.tree.map(np.array, (cores, bounds, built.breaks)))
+    return from_cores(cores, bounds, names, breaks)
 
 
-@functools.partial(jax.jit, static_argnums=1, inline=True)
-def _change_bases(g: CURApproximant, names: tuple[str, ...]) -> CURApproximant:
-    for axis, name in enumerate(names):
-        if name != g.basis[axis]:
-            g = g._map_axis(axis, BASES[name].from_fast)
-    return dataclasses.replace(g, basis=names)
+def _from_fast(name: str, core: Any) -> Any:
+    if name not in BASES or BASES[name].fast == BASES[name]:
+        return core
+    shape = core.shape if is_traced(core) else [bucket(n, 1 if n == 1 else 16) for n in core.shape]
+    return fit_shape(_convert(name, fit_shape(core, shape)), core.shape)
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _convert(name: str, core: jax.Array) -> jax.Array:
+    return along_axis(BASES[name].from_fast, core, 1)

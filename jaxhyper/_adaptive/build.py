@@ -1,174 +1,173 @@
-"""From a search to the cores of an approximant, with derivatives in f's parameters."""
+"""From a search under a transformation to padded cores, with derivatives in f's parameters."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive import plane, sweeps
-from jaxhyper._adaptive.skeleton import Plan, Skeleton, Tolerance
-from jaxhyper._basis.ladder import Rung
-from jaxhyper._core.arrays import fit_shape, real_dtype, round_up
-from jaxhyper._core.info import Info, Status
+from jaxhyper._adaptive import attempts, tangents, train
+from jaxhyper._adaptive.attempts import Pivots
+from jaxhyper._adaptive.blend import EntryBlend, PlacedTarget, follow, placed
+from jaxhyper._adaptive.crosses import Crosses
+from jaxhyper._adaptive.eager import Built
+from jaxhyper._adaptive.fibres import Fibres
+from jaxhyper._adaptive.layout import Layout, Tolerance, with_room_for
+from jaxhyper._adaptive.look import BUDGET_SHARE, Look
+from jaxhyper._adaptive.state import Settings, summary
+from jaxhyper._adaptive.traced import Driver
+from jaxhyper._core import loops
+from jaxhyper._core.arrays import fit_shape
+from jaxhyper._core.contexts import standard_promotion
+from jaxhyper._core.info import Info
 from jaxhyper._core.rules import restrict, shielded, varying_leaves
-from jaxhyper._sampling.derivatives import Blend, derivative_aware, zero_tangents
-from jaxhyper._sampling.sampling import Fault, Target
+from jaxhyper._sampling.derivatives import NUM_SIZING_POINTS, derivative_aware, zero_tangents
+from jaxhyper._sampling.sampling import Target
 
-# The tile of fresh samples that f gets at once. Small, so that little of it is padding.
-TILE_ROWS, TILE_NODES = 4, 36
-# Searches for one derivative: as asked, with weaker derivatives, and with none.
-MAX_ATTEMPTS = 3
-# How far max |f| may pass the value for which the derivatives were sized.
-SCALE_SLACK = 100.0
+# The fibres and nodes that f gets at once when the last core is sampled again, and under a budget.
+TILE, SMALL_TILE = (4, 36), (1, 2)
+
+
+class Frozen(NamedTuple):
+    """What a search leaves for the derivatives."""
+
+    cores: list[Array]
+    info: Info
+    pivots: Array
+    crosses: Crosses
+    fibres: Fibres
+    weights: Any  #: what `train.weigh` gives, if all cores vary
+    taint: Array  #: zero, or NaN if a sample was not finite
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def build(
-    plan: Plan, target: Target, tolerance: Tolerance, num_trials: int
-) -> tuple[Any, Array, Info, Fault]:
-    """The padded cores in each axis's fast basis, the inner ranks, the report and any fault."""
+    driver: Driver, target: Target, settings: Settings, tolerance: Tolerance, look: Look
+) -> Built:
+    """The padded cores and breaks, and the report."""
+    layout, target = driver.layout, placed(target, settings.ends)
+    num_sizing_points = min(
+        NUM_SIZING_POINTS, (driver.max_samples or 2**30) // (4 * BUDGET_SHARE) + 1
+    )
 
-    def run(target: Target, tolerance: Tolerance, fresh: bool) -> tuple[Any, Any]:
-        blend = Blend(target, tolerance.rtol, tolerance.atol)
-        skeleton = derivative_aware(functools.partial(_search, plan))(blend, tolerance)
-        cores, num_samples = skeleton.cores, skeleton.num_samples
-        if fresh:
-            last, num_fresh = _sample_last_core(plan, target, skeleton)
-            cores, num_samples = (*cores[:-1], last), num_samples + num_fresh
-        rank = skeleton.ranks.max(initial=0 if len(cores) > 1 else 1)
-        info = Info(skeleton.status, skeleton.error, skeleton.degrees, rank, num_samples)
-        return cores, (skeleton.ranks, info, skeleton.fault)
+    def searched(target: PlacedTarget, operands: Any) -> Frozen:
+        blend = EntryBlend(
+            target, operands[1].rtol, operands[1].atol, num_sizing_points=num_sizing_points
+        )
+        return derivative_aware(functools.partial(_freeze, driver))(blend, *operands)
 
     @jax.custom_jvp
-    def built(target: Target, tolerance: Tolerance) -> tuple[Any, Any]:
-        # The search's own samples make g, unless it saw only a mixture of f's components.
-        return run(target, tolerance, fresh=bool(target.shape))
+    def built(target: PlacedTarget, operands: Any) -> tuple[list[Array], Any]:
+        frozen = searched(target, operands)
+        return frozen.cores, (_sorted_breaks(frozen.fibres), frozen.info)
 
     @functools.partial(built.defjvp, symbolic_zeros=True)
-    def rule(primals: tuple[Target, Tolerance], tangents: Any) -> tuple[Any, Any]:
-        def last_core(target: Target) -> tuple[Any, Any]:
-            cores, report = run(target, primals[1], fresh=True)
-            return cores[-1], (cores[:-1], report)
+    @standard_promotion
+    def rule(primals: Any, changes: Any) -> tuple[Any, Any]:
+        num_fixed = 0 if attempts.varies_all_cores(driver) else layout.ndim - 1
 
-        steps = varying_leaves(tangents[0])
-        moved, start = restrict(last_core, primals[0], steps)
-        last, slope, (others, report) = jax.jvp(moved, [start], [steps], has_aux=True)
-        return ((*others, last), report), ((*zero_tangents(others), slope), zero_tangents(report))
+        def varying_cores(target: PlacedTarget) -> tuple[Any, Any]:
+            frozen = searched(target, primals[1])
+            cores, calls = _with_fresh_samples(driver, target, frozen)
+            info = dataclasses.replace(frozen.info, num_samples=frozen.info.num_samples + calls)
+            return cores[num_fixed:], (cores[:num_fixed], (_sorted_breaks(frozen.fibres), info))
 
-    cores, (ranks, info, fault) = shielded(built)(target, tolerance)
-    info = dataclasses.replace(info, num_samples=info.num_samples + num_trials)
-    if plan.show is not None:
-        plan.show(info.num_samples, info.rank, info.degree, info.error, True)
-    return cores, ranks, info, fault
+        steps = varying_leaves(changes[0])
+        moved, start = restrict(varying_cores, primals[0], steps)
+        cores, slopes, (fixed, rest) = jax.jvp(moved, [start], [steps], has_aux=True)
+        return (fixed + cores, rest), (zero_tangents(fixed) + slopes, zero_tangents(rest))
+
+    operands = jax.lax.stop_gradient((settings, tolerance, look))
+    cores, (lowers, info) = shielded(built)(target, operands)
+    if driver.show is not None:
+        driver.show(info.num_samples, info.rank, info.degree, info.error, True)
+    ends = target.domain
+    lowers = follow(ends, jnp.minimum(lowers.T, jax.lax.stop_gradient(ends[:, -1]))).T
+    lowers = jnp.where(lowers < ends[:, -1:], lowers, ends[:, -1:])
+    breaks = tuple(
+        jnp.append(lowers[k, :count], ends[k, -1]) if count else None
+        for k, count in enumerate(layout.max_pieces.tolist())
+    )
+    return Built(tuple(cores), breaks, info)
 
 
-def _search(plan: Plan, blend: Blend, tolerance: Tolerance) -> Skeleton:
-    """Search, and make sure that derivatives which do not fit leave the value of f unharmed."""
-    driver = plane.search if len(blend.target.domain) == 2 else sweeps.search
-    search = jax.jit(functools.partial(driver, plan), inline=True)
-    if not blend.steps:
-        return search(blend, tolerance)
+def _sorted_breaks(fibres: Fibres) -> Array:
+    return jnp.sort(jnp.where(fibres.pieces.in_use, fibres.pieces.bounds[..., 0], jnp.inf))
 
-    def attempt(
-        carry: tuple[Skeleton, Array, Array, Array],
-    ) -> tuple[Skeleton, Array, Array, Array]:
-        before, count, strength, _ = carry
-        found = search(dataclasses.replace(blend, strength=strength), tolerance)
-        converged, growth = found.status == int(Status.CONVERGED), found.scale / blend.assumed_scale
-        too_weak = converged & (count == 0) & (growth > SCALE_SLACK)
-        # Weaker derivatives fit as well as they can, while f meets its own tolerance.
-        room = tolerance.aim(found.scale) / (4 * found.error * found.scale)
-        weaker = jnp.where(jnp.isfinite(room) & (count < MAX_ATTEMPTS - 2), strength * room, 0)
-        again = too_weak | (~converged & (strength > 0))
-        # The report is that of the first failure, so that it speaks for the derivatives too.
-        failed = before.status != int(Status.CONVERGED)
-        found = found._replace(
-            status=jnp.where(failed & ~found.fault.found, before.status, found.status),
-            error=jnp.where(failed & ~found.fault.found, before.error, found.error),
-            num_samples=before.num_samples + found.num_samples,
+
+def _freeze(driver: Driver, blend: EntryBlend, *operands: Any) -> Frozen:
+    operands = loops.vary(operands, loops.varying_axes((blend, operands)))
+    layout, found = driver.layout, attempts.find_pivots(driver, blend, *operands)
+    state, rank = found.state, layout.max_rank
+    crosses, fibres, keeps_weights = state.crosses, state.fibres, attempts.varies_all_cores(driver)
+    taint = 0 * state.goal.scale
+
+    def within(room: int) -> tuple[Any, Any]:
+        series = train.trimmed(layout, fibres, fibres.series[:, :room], fibres.resolution.sizes)
+        weights, weighed = train.weigh(layout, crosses, series, state.cores[:, :room, :room, :room])
+        inner = jax.vmap(train.multiply_out)(weighed, weights[1:])
+        in_use = np.arange(room)[:, None] < jnp.where(crosses.ranks.min() > 0, crosses.ranks[-1], 0)
+        last = jnp.where(in_use, series[layout.ndim - 1 :], 0)
+        size = layout.series_capacity
+        parts = (
+            fit_shape(weights[:1].mT, [min(layout.ndim - 1, 1), size, rank]),
+            fit_shape(inner, [len(inner), rank, size, rank]),
+            fit_shape(last.transpose(1, 2, 0), [rank]),
         )
-        return found, count + 1, jnp.where(too_weak, growth, weaker), again
+        padded = fit_shape(weights, [len(weights), rank]), fit_shape(weighed, state.cores.shape)
+        return parts, padded if keeps_weights else None
 
-    strength = jnp.ones((), real_dtype(blend.target.dtype))
-    shapes = jax.eval_shape(search, dataclasses.replace(blend, strength=strength), tolerance)
-    empty = jax.tree.map(jnp.zeros_like, shapes)
-    empty = empty._replace(num_samples=empty.num_samples + blend.num_sizing_calls)
-    start = (empty, jnp.int32(0), strength, jnp.bool_(True))
-    return jax.lax.while_loop(lambda carry: carry[3], attempt, start)[0]
+    parts, weights = with_room_for(crosses.ranks.max(), (*train.RANK_ROOMS, rank), within)
+    rank, degrees = summary(layout, state)
+    rank = jnp.where(found.pivots == Pivots.GENERIC, 2 * rank, rank)
+    info = Info(found.status, found.error, degrees, rank, found.num_samples.astype(int))
+    cores = [core + taint for core in _split(layout, *parts)]
+    # The samples themselves are large, and reverse mode would keep them.
+    crosses = crosses._replace(blocks=crosses.blocks[:0])
+    fibres = fibres._replace(values=fibres.values[:, :0], series=fibres.series[:0])
+    return Frozen(cores, info, found.pivots, crosses, fibres, weights, taint)
 
 
-def _sample_last_core(plan: Plan, target: Target, skeleton: Skeleton) -> tuple[Array, Array]:
-    """The series of f's lines through the anchors, and the calls of f that they took.
+def _split(layout: Layout, first: Array, inner: Array, last: Array) -> list[Array]:
+    cores = [*([first] if layout.ndim > 1 else []), *inner, last]
+    return [core[:, :size] for core, size in zip(cores, layout.max_sizes, strict=True)]
 
-    Linear in the samples, and made of loops that reverse mode can run.
-    """
-    ladder, axis = plan.ladder, len(target.domain) - 1
-    level, basis = skeleton.levels[axis], ladder.bases[axis]
-    rank = skeleton.ranks[-1] if axis else jnp.int32(1)
-    count, size = jnp.asarray(ladder.counts)[axis, level], ladder.max_sizes[axis]
-    nodes = jnp.asarray(ladder.nodes[axis], skeleton.anchors.dtype)
-    height = min(TILE_ROWS, len(skeleton.anchors))
 
-    def tile(top: Array, left: Array) -> Array:
-        rows, columns = top + jnp.arange(height), left + jnp.arange(TILE_NODES)[:, None]
-        valid = (rows < rank) & (columns < count)
-        # Padding repeats points that the search has found safe.
-        anchors = skeleton.anchors[jnp.clip(rows, 0, rank - 1)]
-        moving = nodes[jnp.minimum(columns, count - 1)]
-        t = jnp.concatenate([jnp.tile(anchors, (TILE_NODES, 1)), moving.repeat(height, 0)], axis=1)
-        values = target.sample(t, valid.ravel())
-        values = jnp.where(valid.reshape(-1, *(1,) * len(target.shape)), values, 0)
-        return values.reshape(TILE_NODES, height, *target.shape)
+def _with_fresh_samples(
+    driver: Driver, target: PlacedTarget, frozen: Frozen
+) -> tuple[list[Array], Array]:
+    """The cores as linear functions of fresh samples of f, and the calls that those took."""
+    layout, crosses, fibres, cores = driver.layout, frozen.crosses, frozen.fibres, frozen.cores
+    ends = jax.lax.stop_gradient(target.domain)
+    domain, sizes = (
+        ends[:, :: ends.shape[1] - 1],
+        attempts.tangent_sizes(layout, fibres, frozen.pivots),
+    )
 
-    def strip(top: Array) -> Array:
-        lefts = np.arange(
-            0, ladder.counts[axis, ladder.top_levels[axis]], TILE_NODES, dtype=np.int32
+    def sample(x: Array, valid: Array) -> Array:
+        return target.sample(x, valid).reshape(len(x), -1)
+
+    if not attempts.varies_all_cores(driver):
+        tile = TILE if driver.max_samples is None else SMALL_TILE
+        series, calls = tangents.resample_fibres(
+            layout, crosses, fibres, domain, sample, crosses.ranks[-1:], tile
         )
-        values = _map_while(functools.partial(tile, top), lefts, count).reshape(
-            -1, height, *target.shape
-        )
+        last = train.trimmed(layout, fibres, series, sizes, layout.ndim - 1).transpose(1, 2, 0)
+        return [*cores[:-1], last[:, : layout.max_sizes[-1]] + frozen.taint], calls
 
-        def transform(rung: Rung) -> Array:
-            return fit_shape(rung.transform(level, fit_shape(values, [rung.num_nodes])), [size])
-
-        series = jnp.moveaxis(ladder.on_rung(axis, _batch_max(level), transform), 0, 1)
-        kept = jnp.arange(size) < basis.size(skeleton.degrees[axis])
-        return jnp.where(kept.reshape(-1, *(1,) * len(target.shape)), series, 0)
-
-    tops = np.arange(0, len(skeleton.anchors), height, dtype=np.int32)
-    core = _map_while(strip, tops, rank).reshape(-1, size, *target.shape)[: len(skeleton.anchors)]
-    num_tiles = -(-rank // height) * -(-count // TILE_NODES)
-    per_tile = round_up(height * TILE_NODES, target.num_devices)
-    core = core if axis else core + jnp.where(skeleton.fault.found, jnp.nan, 0)
-    return core, rank * count if target.on_host else num_tiles * per_tile
-
-
-@jax.custom_batching.custom_vmap
-def _batch_max(count: Array) -> Array:
-    """`count`, or under `vmap` the largest in the batch.
-
-    A branch on a batched value would run in full, and reverse mode could not transpose it.
-    """
-    return count
-
-
-@_batch_max.def_vmap
-def _(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
-    return _batch_max(counts.max(initial=0)), False
-
-
-def _map_while(function: Any, starts: np.ndarray, stop: Array) -> Array:
-    """Stack `function(start)`, which is zero from `stop` on, and need not be called there."""
-    function = jax.jit(function, inline=True)
-    shape, stop = jax.eval_shape(function, starts[0]), _batch_max(stop)
-
-    # Reverse mode samples again, so that it keeps nothing for each point.
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(start: Array) -> Array:
-        return jax.lax.cond(start < stop, function, lambda _: jnp.zeros_like(shape), start)
-
-    return jax.lax.map(step, starts)
+    fresh, calls = tangents.resample(
+        layout, crosses, fibres, domain, sample, frozen.pivots != Pivots.SPANNING
+    )
+    fresh = fresh._replace(series=train.trimmed(layout, fibres, fresh.series, sizes))
+    first, inner = tangents.core_changes(layout, crosses, *frozen.weights, fresh)
+    changes = _split(layout, first, inner, fresh.series[layout.ndim - 1 :].transpose(1, 2, 0))
+    # With f's own pivots the cores are those that were tested, and only gain derivatives.
+    fixed = jax.lax.stop_gradient(changes)
+    values = [*cores[:-1], jnp.where(frozen.pivots == Pivots.OWN, cores[-1], fixed[-1])]
+    plain = [core + (new - old) for core, new, old in zip(values, changes, fixed, strict=True)]
+    doubled = tangents.product_rule(cores, changes)
+    is_generic = frozen.pivots == Pivots.GENERIC
+    return [jnp.where(is_generic, *pair) for pair in zip(doubled, plain, strict=True)], calls

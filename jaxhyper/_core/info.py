@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     MAX_RANK = 2
     STALLED = 3
     NOT_FINITE = 4
+    MAX_SAMPLES = 5
 
     @property
     def message(self) -> str:
@@ -38,18 +39,25 @@ _MESSAGES = {
     Status.CONVERGED: "The measured error meets the tolerance.",
     Status.MAX_DEGREE: (
         "The degree is too low for the tolerance. Raise `max_degree` (or `degree`), loosen `rtol`, "
-        "or split the domain where f has a kink or a jump. A Fourier axis needs a periodic f: "
-        'otherwise use the Chebyshev basis, `basis="chebyshev"`.'
+        'or use `basis="piecewise"` on an axis along which f has a kink, a jump or a singular end. '
+        'A Fourier axis needs a periodic f: otherwise use the Chebyshev basis, `basis="chebyshev"`.'
     ),
-    Status.MAX_RANK: "The rank is too low for the tolerance. Raise `max_rank`, or loosen `rtol`.",
+    Status.MAX_RANK: (
+        "The rank is too low for the tolerance. Raise `max_rank`, or loosen `rtol`. A kink or a "
+        "ridge across the axes has no low rank: choose coordinates that follow it."
+    ),
     Status.STALLED: (
         "The error stopped falling above the tolerance. If f is noisy or rounded, set `rtol` or "
-        "`atol` above its noise. If a stop rule of `cur_hyperinterpolate` fired too soon, use "
-        '`method="pivoted"`.'
+        "`atol` above its noise. Under a derivative, give the place of a jump that moves in "
+        '`breaks`. If a stop rule of `cur_hyperinterpolate` fired too soon, use `method="pivoted"`.'
     ),
     Status.NOT_FINITE: (
         "f, or a derivative that was asked of it, is NaN or infinite at a sample. Mend f there, or "
-        "shrink the domain."
+        'shrink the domain. An axis with `basis="piecewise"` is never sampled at an end or a break.'
+    ),
+    Status.MAX_SAMPLES: (
+        "The samples ran out before the tolerance was met. Raise `max_samples`, or loosen `rtol`. "
+        "With a `cache`, the samples so far are used again."
     ),
 }
 

@@ -15,11 +15,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._core.arrays import real_dtype, round_up
+from jaxhyper._core.arrays import real_dtype
 from jaxhyper._core.rules import costly, replaced, shielded, varying_leaves
 from jaxhyper._sampling import scramble
 from jaxhyper._sampling.host import refuse_derivative
@@ -58,15 +57,10 @@ class Blend:
     strength: ArrayLike = 1.0
     assumed_scale: ArrayLike = 0.0
 
-    @property
-    def is_mixed(self) -> bool:
-        """Whether the seed matters. If not, the blend is f itself."""
-        return bool(self.steps or self.target.shape)
-
-    @property
-    def num_sizing_calls(self) -> int:
-        """The calls of f that it took to size the steps: two passes for each order."""
-        return 2 * len(self.steps) * round_up(NUM_SIZING_POINTS, self.target.num_devices)
+    def sizing_points(self) -> Array:
+        """Where the size of each derivative is judged."""
+        points = scramble.spread_points(NUM_SIZING_POINTS, len(self.target.domain))
+        return jnp.asarray(2 * points - 1, real_dtype(self.target.dtype))
 
     def sample(self, t: Array, seed: Array, valid: Array) -> tuple[Array, Array]:
         """The blend at the rows of `t`, and there the largest modulus in f's own value.
@@ -105,7 +99,7 @@ class Blend:
     def _slope(self, order: int, leaves: list[Any], t: Array, seed: Array) -> tuple[Array, ...]:
         """The blend of the order below, its derivative along this order's step, and max |f|."""
         direction = {
-            k: step * _random_like(leaves[k], seed, 2 * (order * len(leaves) + k))
+            k: step * random_like(leaves[k], seed, 2 * (order * len(leaves) + k))
             for k, step in enumerate(self.steps[order - 1])
             if step is not None
         }
@@ -122,7 +116,7 @@ class Blend:
             refuse_derivative()
         leaves, order = jax.tree.leaves(self.target), len(self.steps)
         real, seed = real_dtype(self.target.dtype), jnp.int32(-1)
-        t = jnp.asarray(_spread_points(NUM_SIZING_POINTS, len(self.target.domain)), real)
+        t = self.sizing_points()
         # Steps are constants. Cutting them off also keeps this work out of higher derivatives.
         fixed = jax.lax.stop_gradient(self)
         sizes, scale = fixed._derivative_sizes(varying, t)
@@ -158,7 +152,7 @@ class Blend:
         start = {k: jnp.asarray(leaves[k]) for k in varying}
         samples, pull_back, moduli = jax.vjp(values, start, has_aux=True)
         seeds = jnp.arange(NUM_SIZING_SUMS)
-        signs = jax.vmap(lambda seed: _random_like(samples, seed, 2))(seeds) / math.sqrt(len(t))
+        signs = jax.vmap(lambda seed: random_like(samples, seed, 2))(seeds) / math.sqrt(len(t))
         (sums,) = jax.vmap(pull_back)(signs)
         return {k: jnp.abs(each).max(axis=0) for k, each in sums.items()}, moduli.max()
 
@@ -192,15 +186,7 @@ def zero_tangents(tree: Any) -> Any:
     return jax.custom_derivatives.zero_from_primal(tree, symbolic_zeros=True)
 
 
-def _random_like(leaf: Any, seed: Array, stream: int) -> Array:
+def random_like(leaf: Any, seed: Array, stream: int) -> Array:
     dtype = jnp.result_type(leaf)
     draw = functools.partial(scramble.weights, seed, shape=jnp.shape(leaf), dtype=real_dtype(dtype))
     return jax.lax.complex(draw(stream), draw(stream + 1)) if dtype.kind == "c" else draw(stream)
-
-
-def _spread_points(count: int, ndim: int) -> np.ndarray:
-    """Points of low discrepancy in (-1, 1)ᵈ, by the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(64):
-        ratio = (1 + ratio) ** (1 / (ndim + 1))
-    return 2 * (np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, ndim + 1)) % 1) - 1

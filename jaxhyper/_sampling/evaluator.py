@@ -123,6 +123,13 @@ class Evaluator:
         """The samples that came from the cache."""
         return 0 if self._memo is None else self._memo.num_reused
 
+    def charged(self, x: np.ndarray) -> tuple[np.ndarray, int]:
+        """The values, and how many were repeats that would be free even with no cache."""
+        if self._memo is None or self._runner is None:
+            return self(x), 0
+        before = self._memo.num_distinct
+        return self(x), len(x) - (self._memo.num_distinct - before)
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """f at the rows of `x`, in shape `(n, *shape)`. Raises unless all of it is finite."""
         x = np.asarray(x, self._target.domain.dtype)

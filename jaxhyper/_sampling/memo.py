@@ -20,6 +20,11 @@ class Memo:
         self._unused = np.ones(len(points), bool)
         self.num_reused = 0
 
+    @property
+    def num_distinct(self) -> int:
+        """The distinct points that have been asked for, whether or not it began with them."""
+        return len(self._rows) - len(self._unused) + self.num_reused
+
     def __call__(self, x: np.ndarray, compute: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The values at the rows of `x`, from `compute` for those that are new."""
         start = self._length

@@ -19,9 +19,7 @@ from jaxhyper._core.arrays import round_up
 from jaxhyper._sampling.sampling import Target
 
 # Enough points to fill a CPU's vector registers, or to keep an accelerator busy.
-CPU_CHUNK, ACCELERATOR_CHUNK = 8, 1024
-# A `batch_size` says that f likes batches, so on a CPU it may raise the chunk this far.
-LARGEST_CPU_CHUNK = 64
+CPU_CHUNK, ACCELERATOR_CHUNK = 64, 1024
 # A search makes up to a few hundred requests, so padding takes a small share of any budget.
 CHUNKS_IN_BUDGET = 500
 # The numbers in the buffers: few enough that copying them costs less than the dispatch.
@@ -34,7 +32,7 @@ class BatchProgram:
     """Calls a traced f on NumPy points. Padding repeats the last of them."""
 
     def __init__(self, target: Target, max_samples: int | None) -> None:
-        on_each_device = _chunk_size(target, max_samples)
+        on_each_device = chunk_size(target, max_samples)
         self.chunk = on_each_device * target.num_devices
         width = len(target.domain) + math.prod(target.shape)
         self._length = round_up(max(BUFFER_ENTRIES // width, 1), self.chunk)
@@ -53,12 +51,12 @@ class BatchProgram:
         return np.concatenate([np.asarray(part) for part in parts])[: len(x)]
 
 
-def _chunk_size(target: Target, max_samples: int | None) -> int:
+def chunk_size(target: Target, max_samples: int | None) -> int:
     """The points that f gets at once. A cache has no say, since rounding depends on it."""
     on_cpu = jax.default_backend() == "cpu"
     size = CPU_CHUNK if on_cpu else ACCELERATOR_CHUNK
     if target.batch_size is not None:
-        size = min(target.batch_size, max(size, LARGEST_CPU_CHUNK))
+        size = min(target.batch_size, size)
     # Large steps, so that nearby budgets share a program.
     while max_samples and size > 1 and size * target.num_devices * CHUNKS_IN_BUDGET > max_samples:
         size = max(size // 4, 1)

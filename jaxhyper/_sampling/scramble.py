@@ -34,3 +34,11 @@ def spread_to_ends(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: 
     """Numbers in (-1, 1) that crowd towards the ends, where a series tends to err most."""
     numbers = uniform(seed, stream, shape, dtype)
     return numbers * (3 - numbers**2) / 2
+
+
+def spread_points(count: int, ndim: int) -> np.ndarray:
+    """Points of low discrepancy in (0, 1)ᵈ, by the generalised golden ratio."""
+    ratio = 2.0
+    for _ in range(64):
+        ratio = (1 + ratio) ** (1 / (ndim + 1))
+    return np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, ndim + 1)) % 1

@@ -40,12 +40,28 @@ def f(x, y):
         ({"batch_size": 0}, ValueError, "`batch_size`"),
         ({"mesh": jax.devices()}, TypeError, "`mesh`"),
         ({"progress": "yes"}, TypeError, "`progress`"),
+        ({"max_samples": 0}, ValueError, "`max_samples`"),
+        ({"max_samples": 1e3}, TypeError, "`max_samples`"),
+        ({"min_samples": 200, "max_samples": 100}, ValueError, "`min_samples`.*`max_samples`"),
+        ({"min_samples": 10**12}, ValueError, "`min_samples`.*JAXHYPER_MAX_BYTES"),
+        ({"hints": [0.1, 0.2]}, ValueError, r"`hints`.*\(n, 2\)"),
+        ({"hints": [[0.1, 2]]}, ValueError, "`hints` must lie in `domain`"),
+        ({"hints": [[0.1, np.nan]]}, ValueError, "`hints` must lie in `domain`"),
+        ({"breaks": [[0.1], None]}, ValueError, '`breaks` of axis 0 need `basis="piecewise"`'),
+        ({"basis": "piecewise", "breaks": [[0.1]]}, ValueError, "`breaks`.*each of the 2 axes"),
+        ({"basis": "piecewise", "breaks": [None, [3]]}, ValueError, "axis 1 must lie in `domain`"),
+        ({"basis": "piecewise", "max_degree": 8}, ValueError, "`max_degree` must be at least 15"),
+        (
+            {"basis": "piecewise", "max_degree": 32, "breaks": [[0, 0.5], None]},
+            ValueError,
+            "`max_degree` of at least 48",
+        ),
     ],
 )
 def test_bad_input_is_refused_before_any_work(change, error, cause):
     with compiled_programs() as names, pytest.raises(error, match=cause):
         jh.approximate(**{"f": f, "domain": UNIT} | change)
-    assert "jit(build)" not in names
+    assert not {"jit(build)", "jit(_step)"} & set(names)
 
 
 def test_a_capacity_must_not_be_traced():

@@ -57,7 +57,7 @@ def test_a_coupling_of_the_first_and_last_variables(ndim):
 def test_says_when_it_cannot_converge(name, status):
     with pytest.warns(jh.ConvergenceWarning, match=status.name):
         _, info, error = run(name, 5)
-    assert info.error >= error / 100
+    assert info.error >= error / 5
 
 
 def test_a_needle_of_which_random_points_meet_only_the_foot():
@@ -70,7 +70,8 @@ def test_a_needle_of_which_random_points_meet_only_the_foot():
 
 
 def test_zero_and_nan():
-    g, info, error = run("zero", 3)
+    with pytest.warns(jh.ConvergenceWarning, match="exactly zero.*`hints`"):
+        g, info, error = run("zero", 3)
     assert (bool(info.converged), g.rank, error) == (True, 0, 0)
     with pytest.raises(ValueError, match=r"not finite.*, 0\.0\d*(e-\d+)?, "):
         run("hole", 3)
@@ -91,7 +92,7 @@ def test_gradient_of_an_integral_in_ten_variables():
     def gradient(c, w, choice):
         def integral(c, w):
             g, info = jh.approximate(
-                MENU, [(0, 1)] * 10, args=(c, w, choice), rtol=1e-10, max_degree=32, max_rank=72
+                MENU, [(0, 1)] * 10, args=(c, w, choice), rtol=1e-10, max_degree=32, max_rank=24
             )
             return g.integrate(), info
 

@@ -1,4 +1,4 @@
-import warnings
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import pytest
 import jaxhyper as jh
 from tests.cases import CONVERGENT, DIVERGENT, UNIT, Case, check_points, relative_error
 from tests.compiles import Menu, compiled_programs
-from tests.random_functions import draw, family, true_error
 
 CASES = CONVERGENT | DIVERGENT
 CASES["only rounding"] = Case(lambda x, y: jnp.sin(x * y) ** 2 + jnp.cos(x * y) ** 2 - 1)
@@ -31,10 +30,11 @@ def sample_budget(info):
 @pytest.mark.parametrize("name", CONVERGENT)
 def test_converges(name):
     case = CONVERGENT[name]
-    g, info = run(name)
+    with pytest.warns(jh.ConvergenceWarning, match="hints") if name == "zero" else nullcontext():
+        g, info = run(name)
     assert info.converged
     assert info.error <= case.rtol
-    assert relative_error(case.f, g, case.domain) <= 10 * case.rtol
+    assert relative_error(case.f, g, case.domain) <= 3 * case.rtol
     assert g.rank == info.rank <= 1.3 * case.rank + 3
     assert g.degree == tuple(info.degree)
     assert info.num_samples <= sample_budget(info)
@@ -59,12 +59,10 @@ def test_says_when_it_cannot_converge(name, status, advice, best):
     assert not info.converged
     error = relative_error(case.f, g, case.domain)
     assert error <= best
-    assert info.error >= error / 100
+    assert info.error >= error / 5
 
 
-@pytest.mark.parametrize(
-    ("name", "point"), [("pole", r"\(1\.0, "), ("half missing", r"\(-0\.\d+, ")]
-)
+@pytest.mark.parametrize(("name", "point"), [("pole", r"\(1\.0, "), ("half missing", r"\(-1\.0, ")])
 def test_a_value_that_is_not_finite_is_an_error_that_names_the_point(name, point):
     with pytest.raises(ValueError, match="not finite.*" + point):
         run(name)
@@ -88,17 +86,6 @@ def test_new_values_give_the_new_function_and_compile_nothing():
         second = build_and_check(1.2, 1.1, 1e-11)
     assert first != second
     assert names == []
-
-
-def test_no_false_convergence_on_random_functions():
-    num_converged = 0
-    for seed in range(40):
-        parameters, rtol = draw(seed)
-        with warnings.catch_warnings(action="ignore", category=jh.ConvergenceWarning):
-            g, info = jh.approximate(family, UNIT, args=(parameters,), rtol=rtol)
-        num_converged += bool(info.converged)
-        assert not info.converged or true_error(g, parameters, 301) <= 10 * rtol, seed
-    assert num_converged >= 30
 
 
 def scaled_peak(x, y, c):

@@ -1,0 +1,124 @@
+"""What a search makes of a test: climb further, end with a status, or begin a stricter pass."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._adaptive import budget, train
+from jaxhyper._adaptive import crosses as cross
+from jaxhyper._adaptive import fibres as fibre
+from jaxhyper._adaptive import pieces as piecewise
+from jaxhyper._adaptive import probes as probe
+from jaxhyper._adaptive.layout import NUM_LEADS, Layout
+from jaxhyper._adaptive.loops import when
+from jaxhyper._adaptive.probes import Probes
+from jaxhyper._adaptive.state import Stage, State, gaps
+from jaxhyper._core.compact import put
+from jaxhyper._core.info import Status
+
+# A test that fails narrowly makes the next pass this much stricter.
+TIGHTENING = 0.5
+# Passes in a row that may fail to halve the error, and passes in all.
+PATIENCE, MAX_PASSES = 4, 50
+# A climb goes on while the error grows by this factor, for at most this many rounds.
+CLIMB_GAIN, MAX_CLIMBS = 1.3, 16
+# Fewer fresh points than this make too weak a test alone.
+FEW_POINTS = 64
+# What a bond or an axis leaves can grow this much in g. Noise peaks at this many times its size.
+AMPLIFICATION, NOISE_PEAK = 10, 5
+
+
+def after_test(layout: Layout, state: State) -> State:
+    """Measure g at the points of the test, and decide."""
+    tally = state.tally
+    is_look, is_seed = tally.num_steps == 0, tally.num_passes == 0
+    # The train of pass 0 is tested only to find leads.
+    is_draft = tally.num_passes <= (layout.ndim > 1)
+    most = jnp.where(is_draft & ~is_seed, probe.batch_size(layout), budget.NO_BUDGET)
+    probes = when(is_look & is_seed, functools.partial(probe.take_look, layout), state.probes)
+    evaluate = functools.partial(
+        train.evaluate, layout, state.crosses, state.fibres, state.cores, state.domain
+    )
+    before, probes = probes.errors[0], probe.test(layout, probes, evaluate, most * is_look)
+    goal = state.goal._replace(common=jnp.minimum(probes.common, state.goal.scale))
+    state = state._replace(probes=probes, goal=goal)
+
+    # The error is the largest that the test has met, or that the fibres' coefficients show.
+    error = jnp.maximum(probes.errors[0], state.fibres.resolution.errors.max())
+    size = state.crosses.ranks.sum() + fibre.num_nodes(layout, state.fibres).sum()
+    is_far = (size > tally.size) & (error > AMPLIFICATION**2 * goal.limit)
+    num_idle = jnp.where((2 * error < state.best_error) | is_far, 0, tally.num_idle + 1)
+    is_lost = error <= AMPLIFICATION * _floor(layout, state)
+    ends = error <= jnp.where(tally.num_passes > 2, goal.limit, goal.wanted)
+    ends |= is_lost | (num_idle >= PATIENCE) | (tally.num_passes >= MAX_PASSES)
+    ends = ~is_draft & (ends | (tally.is_starved & (size <= tally.size)))
+
+    room = state.settings.budget - tally.num_samples - state.settings.chunk + 1
+    count = jnp.minimum(budget.test_size(state), probe.batch_size(layout) - NUM_LEADS)
+    count = jnp.minimum(count, room)
+    least = jnp.where(is_seed, state.by_care(0, 1), 1 + ((layout.ndim > 2) | (count < FEW_POINTS)))
+    is_rising = ~is_look & (probes.errors[0] > CLIMB_GAIN * before) & (tally.num_steps < MAX_CLIMBS)
+    is_rising &= ~is_seed | (4 * tally.num_samples < state.settings.budget)
+    climbs = (is_rising | ((ends | is_seed) & (tally.num_steps < least))) & (count > 0)
+
+    has_failed = ~climbs & ~ends & ~is_draft
+    stage = jnp.where(ends, Stage.DONE, Stage.BONDS if layout.ndim > 1 else Stage.CORES)
+    return state._replace(
+        probes=when(climbs, functools.partial(_climb, layout, state, count), probes),
+        goal=goal._replace(
+            strictness=goal.strictness * jnp.where(has_failed & ~is_far, TIGHTENING, 1)
+        ),
+        error=error / goal.unit,
+        best_error=jnp.where(has_failed, jnp.minimum(error, state.best_error), state.best_error),
+    ).counted(
+        stage=jnp.where(climbs, Stage.TEST, stage),
+        status=_status(state, error, is_lost),
+        num_steps=jnp.where(climbs, tally.num_steps + 1, 0),
+        num_idle=jnp.where(has_failed, num_idle, tally.num_idle),
+        size=jnp.where(climbs, tally.size, size),
+        is_starved=tally.is_starved & (climbs | ends),
+    )
+
+
+def _climb(layout: Layout, state: State, count: Array, probes: Probes) -> Probes:
+    """Put in `count` fresh points. The first round of a test starts with f's extremes."""
+    tally, crosses = state.tally, state.crosses
+    bonds = np.arange(probe.batch_size(layout), dtype=np.int32) % layout.num_bonds
+    pivots = cross.random_pivots(layout, crosses, tally.num_rounds, jnp.asarray(bonds))
+    pivots = jnp.where((crosses.ranks.min() > 0) & (layout.ndim > 1), pivots, probes.points[0])
+    points = probe.fresh_points(layout, probes, tally.num_rounds, gaps(layout, state), pivots)
+    extremes = fibre.extremes(layout, state.fibres, crosses, state.domain)
+    is_first = (tally.num_steps == 0) & (tally.num_passes > 0)
+    points = put(points, jnp.where(is_first, extremes, points[:2]), 0)
+    points = piecewise.off_breaks(layout, state.settings.ends, points)
+    return probes._replace(points=put(probes.points, points, NUM_LEADS), num_fresh=count)
+
+
+def _floor(layout: Layout, state: State) -> Array:
+    """The error that is left by a full capacity, or by noise."""
+    judged, crosses = state.fibres.resolution, state.crosses
+    is_final = ~judged.is_unresolved | ~fibre.has_room(layout, state.fibres)
+    errors = jnp.where(judged.errors > state.goal.wanted, judged.errors, 0)
+    floors = jnp.where(is_final, jnp.maximum(errors, NOISE_PEAK * judged.noise), 0)
+    return jnp.maximum(floors.max(), jnp.where(crosses.is_full, crosses.residuals, 0).max())
+
+
+def _status(state: State, error: Array, is_lost: Array) -> Array:
+    """The cause that best explains the error. Later ones in the list prevail."""
+    judged, crosses, limit = state.fibres.resolution, state.crosses, state.goal.limit
+    truncation = jnp.where(judged.is_flat & state.probes.is_rounding, 0, judged.errors).max()
+    residual = jnp.where(crosses.is_full, crosses.residuals, 0).max()
+    causes = {
+        Status.MAX_DEGREE: 3 * AMPLIFICATION * truncation
+        > jnp.maximum(error, AMPLIFICATION * limit),
+        Status.MAX_RANK: AMPLIFICATION * residual > truncation,
+        Status.MAX_SAMPLES: state.tally.is_starved & ~is_lost,
+        Status.CONVERGED: error <= limit,
+    }
+    status = jnp.int32(Status.STALLED)
+    for cause, applies in causes.items():
+        status = jax.lax.select(applies, np.int32(cause), status)
+    return status
