@@ -26,6 +26,7 @@ from jaxhyper._hyperinterpolation.grids import (
     tiling,
 )
 from jaxhyper._hyperinterpolation.probing import LargestSample, measure_error, num_probes
+from jaxhyper._sampling.relay import relayed
 from jaxhyper._sampling.sampling import Fault, Target, num_trial_calls, raise_faults, stage
 
 # The work arrays of a transform, as a multiple of its input or its output.
@@ -73,7 +74,7 @@ def hyperinterpolate(
     axes = check_axes(len(bounds), degree, basis, quadrature, num_nodes)
     target = stage(f, bounds, args)
     check_cost(axes, _num_bytes(target, axes), "`degree` and `num_nodes`")
-    g, info, fault = _project(target, axes, num_trial_calls(target))
+    g, info, fault = relayed(target, lambda: _project(target, axes, num_trial_calls(target)))
     if not is_traced((target, info)):
         raise_faults(target, fault)
     return g, info

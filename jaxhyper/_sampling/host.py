@@ -44,7 +44,7 @@ class HostFunction:
             values = np.zeros((len(points), *like.shape), like.dtype)
             try:
                 if runner.failure is None and valid.any():
-                    values[valid] = runner.run(points[valid], leaves)
+                    values[valid] = (runner.relay or runner.run)(points[valid], leaves)
             except BaseException as failure:
                 if self.owner is not None:
                     raise

@@ -35,6 +35,8 @@ class Runner:
         #: The points and the values of the trials at single points.
         self.trials: list[tuple[np.ndarray, np.ndarray]] = []
         self.failure: BaseException | None = None
+        #: What a callback uses in place of `run`, to reach the caller's thread.
+        self.relay: Callable[..., np.ndarray] | None = None
         self._second_point = np.empty(0)
         self._trial_length = 0
 

@@ -20,6 +20,7 @@ from jaxhyper._hyperinterpolation.cur.assembly import CURMethod
 from jaxhyper._hyperinterpolation.cur.passes import NUM_PROBES, Axes, num_components
 from jaxhyper._hyperinterpolation.cur.report import report, trimmed
 from jaxhyper._hyperinterpolation.grids import check_axes, check_cost
+from jaxhyper._sampling.relay import relayed
 from jaxhyper._sampling.sampling import Target, raise_faults, stage
 from jaxhyper.linalg._cur import CORES
 
@@ -113,13 +114,17 @@ def cur_hyperinterpolate(
     check_cost(axes, _num_bytes(target, axes, most), "`degree`, `num_nodes` and `max_rank`")
 
     plan = CURMethod(axes, target.shape, core == "best")
-    if indices is not None:
-        draft = methods.at_indices(target, plan, indices, rtol)
-    elif method == "pivoted":
-        draft = methods.by_pivots(target, plan, most, rtol)
-    else:
-        draft = methods.by_shells(target, plan, method, blocks, most, rtol)
-    result = report(target, axes, draft)
+
+    def build() -> tuple[Any, Any]:
+        if indices is not None:
+            draft = methods.at_indices(target, plan, indices, rtol)
+        elif method == "pivoted":
+            draft = methods.by_pivots(target, plan, most, rtol)
+        else:
+            draft = methods.by_shells(target, plan, method, blocks, most, rtol)
+        return draft, report(target, axes, draft)
+
+    draft, result = relayed(target, build, (rtol, indices))
     if is_traced((target, rtol, result)):
         return result.g, result.info
     raise_faults(target, result.fault)
