@@ -27,6 +27,8 @@ LINES_PER_CELL, MIN_LINES = 10, 256
 GRID_COPIES = 12
 # A loop or a gap whose half width is less than this many steps of the grid gets lines of its own.
 STEPS_ACROSS = 4
+# Those lines span this many times the reach of the loop, which is only a quadratic's estimate.
+ZOOM = 1.3
 # The most lines to add on an axis: about one critical point, and about all.
 MAX_LINES_EACH, MAX_LINES_ADDED = 513, 2048
 # Enough for Newton's method at an extremum as flat as x⁴.
@@ -84,12 +86,12 @@ def _critical_points(
     if not len(start):
         return CriticalPoints(start, start, start)
 
-    bends = [calculus.diff(slope, k, 1) for slope in slopes for k in range(2)]
+    bends = [calculus.diff(slopes[j], k, 1) for j, k in ((0, 0), (0, 1), (1, 1))]
     offsets = np.zeros_like(start)  # in steps of the grid, so that the axes' units play no part
     for _ in range(NEWTON_STEPS):
         points = np.clip(start + offsets * step, *np.asarray(g.domain).T)
         gradient = np.stack([_at(each, points) for each in slopes], 1) * step
-        hessian = np.stack([_at(each, points) for each in bends], 1).reshape(-1, 2, 2)
+        hessian = np.stack([_at(each, points) for each in bends], 1)[:, [[0, 1], [1, 2]]]
         hessian = hessian * step[:, None] * step[..., None]
         inverse = np.linalg.pinv(hessian)
         change = (inverse @ gradient[..., None])[..., 0]
@@ -110,12 +112,13 @@ def _critical_points(
 def _with_more_lines(lines: np.ndarray, critical: CriticalPoints, axis: int) -> np.ndarray:
     centres, reach, width = (each[:, axis] for each in critical)
     after = np.clip(np.searchsorted(lines, centres), 1, len(lines) - 1)
-    is_small = (width > 0) & (width < STEPS_ACROSS * np.diff(lines)[after - 1])
+    steps = width / np.diff(lines)[after - 1]
+    is_small = (steps > 0) & (steps < STEPS_ACROSS)
     most = min(MAX_LINES_EACH, MAX_LINES_ADDED // max(is_small.sum(), 1)) // 2
-    added = [lines, centres]
+    added = [lines, centres[steps < 1]]
     for centre, far, near in zip(centres[is_small], reach[is_small], width[is_small], strict=True):
-        count = min(round(2 * STEPS_ACROSS * far / near), most)
-        added.append(centre + 1.3 * far * np.arange(-count, count + 1) / max(count, 1))
+        if count := min(round(2 * STEPS_ACROSS * far / near), most):
+            added.append(centre + ZOOM * far * np.arange(-count, count + 1) / count)
     return np.unique(np.clip(np.concatenate(added), lines[0], lines[-1]).astype(lines.dtype))
 
 
@@ -149,7 +152,7 @@ def _unbroken(curve: np.ndarray) -> list[np.ndarray]:
 def _is_splinter(curve: np.ndarray, critical: CriticalPoints) -> bool:
     """Whether the grid has cut this off the tip of a thin loop. A true loop holds an extremum."""
     lower, upper = curve.min(0), curve.max(0)
-    points, reach = critical.points, 1.1 * critical.reach
+    points, reach = critical.points, ZOOM * critical.reach
     is_beside = np.all((points - reach <= lower) & (upper <= points + reach), axis=1)
     is_within = np.all((lower <= points) & (points <= upper), axis=1)
     return bool(np.array_equal(curve[0], curve[-1]) and is_beside.any() and not is_within.any())

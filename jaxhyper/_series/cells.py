@@ -68,6 +68,7 @@ def cells_per_piece(axis: Axis) -> int:
     return max(round(CELLS_PER_TERM * (axis.basis.size(axis.degree) - 1)), 1)
 
 
+@jax.jit
 def cell_edges(axis: Axis, size_in_use: Array | None = None) -> tuple[Array, Array]:
     """The edges of the cells of a piece in t, and those of every piece in x, `(pieces, edges)`.
 

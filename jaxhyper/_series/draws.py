@@ -5,6 +5,8 @@ conditional density of its variable. The draw is a point where its integral rise
 share of the whole. A small negative value only makes that integral dip.
 """
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +16,13 @@ from jax import Array
 
 from jaxhyper._basis.interval import from_reference, half_width
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import along_axis, einsum, scale_rows
+from jaxhyper._core.arrays import along_axis, einsum, fit_shape, scale_rows
+from jaxhyper._core.compact import take
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.rules import batched_alike, shielded
 from jaxhyper._series.cells import CHEBYSHEV, on_cells
-from jaxhyper._series.evaluation import on_grid
 from jaxhyper._series.extent import on_series_in_use
+from jaxhyper._series.points import position
 from jaxhyper._series.series import DenseSeries, Series
 from jaxhyper._series.statistics import at_nodes, node_weights, uniform_integrals
 from jaxhyper.linalg._subspace import magnitude
@@ -28,6 +31,8 @@ from jaxhyper.linalg._subspace import magnitude
 CHUNK_ENTRIES = 2**20
 # The lines of each axis on which to look for negative values, and the least degree of their grid.
 TRIAL_LINES, TRIAL_DEGREE = 256, 32
+# The entries that a draw reads from its cell, for each rank.
+CELL_ENTRIES = 32
 # More than bisection alone would need in float64.
 MAX_STEPS = 64
 
@@ -79,15 +84,30 @@ def negativity(g: Series) -> tuple[Array, Array]:
     return jnp.stack(shares).max(), jnp.stack(depths).max()
 
 
-def _cumulatives(g: Series) -> list[Cumulative]:
-    result = []
-    for axis, core, column in zip(g.axes, g.cores, _marginals(g), strict=True):
-        cells = on_cells(axis, einsum("aib,b->ai", core, column)[..., None])
-        within = along_axis(CHEBYSHEV.antidifferentiate, cells.coefficients[..., 0], 1)
-        within = scale_rows(half_width(cells.ends) / half_width(axis.bounds), within)
-        before = jnp.pad(jnp.cumsum(within.sum(1), axis=0), ((1, 0), (0, 0)))
-        result.append(Cumulative(before, within, cells.ends))
-    return result
+def _runs(g: Series) -> list[tuple[Series, Array]]:
+    """Each core as a series of one variable, with its marginal. Like neighbours are stacked.
+
+    A loop then compiles one step for all of them.
+    """
+
+    def form(pair: tuple[Series, Array]) -> Any:
+        return jax.tree.structure(pair), [leaf.shape for leaf in jax.tree.leaves(pair)]
+
+    lines = [
+        DenseSeries(core.swapaxes(0, 1), g.domain[k : k + 1], ()).with_axes([axis])
+        for k, (axis, core) in enumerate(zip(g.axes, g.cores, strict=True))
+    ]
+    runs = itertools.groupby(zip(lines, _marginals(g), strict=True), form)
+    return [jax.tree.map(lambda *leaves: jnp.stack(leaves), *run) for _, run in runs]
+
+
+def _cumulative(line: Series, column: Array) -> Cumulative:
+    (axis,) = line.axes
+    cells = on_cells(axis, einsum("iab,b->ai", line.params, column)[..., None])
+    within = along_axis(CHEBYSHEV.antidifferentiate, cells.coefficients[..., 0], 1)
+    within = scale_rows(half_width(cells.ends) / half_width(axis.bounds), within)
+    before = jnp.pad(jnp.cumsum(within.sum(1), axis=0), ((1, 0), (0, 0)))
+    return Cumulative(before, within, cells.ends)
 
 
 def _value_and_slope(series: Array, s: Array) -> tuple[Array, Array]:
@@ -157,25 +177,39 @@ def _quantile(cumulative: Cumulative, rows: Array, shares: Array) -> Array:
     return from_reference(_rising_zero(series).astype(ends.dtype), ends[cell])
 
 
-def _core_at(g: Series, index: int, x: Array) -> Array:
-    line = DenseSeries(g.cores[index].swapaxes(0, 1), g.domain[index : index + 1], ())
-    return on_grid(line.with_axes(g.axes[index : index + 1]), [x], "clamp")
+def _times_core(rows: Array, line: Series, x: Array) -> Array:
+    """Each row times the core at its own point. Plain sums compile far sooner than tables."""
+    (axis,), core = line.axes, line.params
+    first, weights = axis.functions(position(axis, x, "clamp", core.dtype)[0], axis.size)
+    weights = weights.astype(core.dtype)
+    if weights.shape[1] == axis.size:
+        return einsum("na,nab->nb", rows, einsum("ni,iab->nab", weights, core))
+    terms = (weights[:, j, None, None] * take(core, first + j) for j in range(weights.shape[1]))
+    return einsum("na,nab->nb", rows, functools.reduce(jnp.add, terms))
 
 
 def _quantiles(g: Series, shares: Array) -> Array:
-    cumulatives = _cumulatives(g)
+    runs = [(lines, jax.vmap(_cumulative)(lines, columns)) for lines, columns in _runs(g)]
+    width = max(map(len, g.cores))
+
+    def draw(rows: Array, variable: tuple[Series, Cumulative, Array]) -> tuple[Array, Array]:
+        """The rows are padded to one width, since a loop's state must keep its shape."""
+        line, cumulative, shares = variable
+        rows = rows[:, : line.value_shape[0]]
+        x = _quantile(cumulative, rows, shares)
+        rows = _times_core(rows, line, x)
+        return fit_shape(rows / magnitude(rows, 1)[:, None], (len(rows), width)), x
 
     @jax.checkpoint
     def chunk(shares: Array) -> Array:
-        rows, points = jnp.ones((len(shares), 1), g.dtype), []
-        for k, cumulative in enumerate(cumulatives):
-            points.append(_quantile(cumulative, rows, shares[:, k]))
-            if k < g.ndim - 1:
-                rows = einsum("na,nab->nb", rows, _core_at(g, k, points[-1]))
-                rows /= magnitude(rows, 1)[:, None]
-        return jnp.stack(points, 1)
+        rows, points = jnp.ones((len(shares), width), g.dtype), []
+        splits = np.cumsum([len(lines.domain) for lines, _ in runs])[:-1]
+        for run, part in zip(runs, jnp.split(shares.T, splits), strict=True):
+            rows, x = loops.scan(draw, rows, (*run, part))
+            points.append(x)
+        return jnp.concatenate(points).T
 
-    entries = max(len(core) * (core.shape[2] + 32) for core in g.cores)
+    entries = max(len(core) * (core.shape[2] + CELL_ENTRIES) + core.shape[1] for core in g.cores)
     count = -(-len(shares) * entries // CHUNK_ENTRIES)
     if count <= 1:
         return chunk(shares)
