@@ -3,15 +3,22 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhyper._adaptive.approximate import approximate
+from jaxhyper._adaptive.layout import PIECE_SIZE
+from jaxhyper._adaptive.options import DEFAULT_CAPACITIES, MANY_VARIABLES_CAPACITY
 from jaxhyper._approximant import Approximant, CURApproximant
 from jaxhyper._basis.axis import Axis
+from jaxhyper._basis.pieces import PIECEWISE
 from jaxhyper._core.arrays import is_traced
-from jaxhyper._core.checks import check_domain
+from jaxhyper._core.checks import check_domain, check_integer, per_axis
 from jaxhyper._core.info import Info
 from jaxhyper._series.arithmetic import domains_differ
+
+# Where the operands' breaks pass the default capacity, it becomes this many times what they need.
+ROOM_FOR_PIECES = 4
 
 
 def compose(
@@ -54,6 +61,8 @@ def compose(
         domain = _shared_domain(approximants)
     axes = list(zip(*(g._series.axes for g in approximants), strict=True))
     options.setdefault("basis", [_basis(each, is_whole) for each in axes])
+    if "breaks" not in options:
+        options |= _inherited_breaks(axes, domain, options["basis"], options.get("max_degree"))
 
     def composition(*arguments: Any) -> Any:
         x, args = arguments[: len(axes)], arguments[len(axes) :]
@@ -92,3 +101,36 @@ def _basis(axes: Sequence[Axis], is_whole: bool) -> str:
     if len({axis.name for axis in axes}) == 1 and (not axes[0].periodic or is_whole):
         return axes[0].name
     return "chebyshev"
+
+
+def _places(axes: Sequence[Axis], bounds: Any) -> Any:
+    """The distinct breaks within the bounds. If they are traced, the upper bound fills the rest."""
+    breaks = [axis.breaks for axis in axes if axis.is_piecewise]
+    if not is_traced((breaks, bounds)):
+        places = np.unique(np.concatenate([np.asarray(each)[1:-1] for each in breaks]))
+        return places[(places > bounds[0]) & (places < bounds[1])]
+    places = jnp.sort(jnp.concatenate([each[1:-1].astype(bounds.dtype) for each in breaks]))
+    is_new = (places > bounds[0]) & (places < bounds[1]) & (jnp.diff(places, prepend=-np.inf) > 0)
+    return jnp.sort(jnp.where(is_new, places, bounds[1]))
+
+
+def _inherited_breaks(
+    axes: Sequence[Sequence[Axis]], domain: Any, basis: Any, max_degree: Any
+) -> dict[str, Any]:
+    """The options `breaks` and `max_degree` that keep the operands' breaks."""
+    ndim, domain = len(axes), domain if is_traced(domain) else np.asarray(domain)
+    default = DEFAULT_CAPACITIES.get(ndim, MANY_VARIABLES_CAPACITY)[0]
+    breaks, capacities = [None] * ndim, list(per_axis("max_degree", max_degree, ndim))
+    for k, name in enumerate(per_axis("basis", basis, ndim)):
+        if name != PIECEWISE or not any(axis.is_piecewise for axis in axes[k]):
+            continue
+        places = _places(axes[k], domain[k])
+        # Traced breaks are mostly padding. If any are cut off here, the search finds them again.
+        pieces = max(a.num_pieces for a in axes[k]) if is_traced(places) else len(places) + 1
+        if capacities[k] is None and PIECE_SIZE * pieces > default + 1:
+            capacities[k] = ROOM_FOR_PIECES * PIECE_SIZE * pieces
+        capacity = default if capacities[k] is None else check_integer("max_degree", capacities[k])
+        breaks[k] = places[: (capacity + 1) // PIECE_SIZE - 1] if is_traced(places) else places
+    if all(each is None for each in breaks):
+        return {}
+    return {"breaks": breaks, "max_degree": capacities}
