@@ -26,6 +26,8 @@ STORE_TIME, MAKE_TIME, POLYNOMIAL_TIME, SINE_TIME = 0.5, 8, 1.2, 10
 LOCATE_TIME, WEIGHTS_TIME = 2, 35
 # A table past the near cache takes this much longer to read, and as long again for each far one.
 NEAR_CACHE_BYTES, NEAR_CACHE_MISS, FAR_CACHE_BYTES = 2**19, 0.4, 2**23
+# A joint table misses the cache like one this many times as large, as its rows are short.
+JOINT_MISSES = 4
 # The most bytes in one table of patches, and in one oversampled table.
 MAX_PATCH_BYTES, MAX_OVERSAMPLED_BYTES = 2**24, 2**27
 # The most multiplications to write out in one loop. Longer loops spill, and compile slowly.
@@ -262,5 +264,10 @@ def _joint_kernels(
         if (size := entries * series.dtype.itemsize) <= MAX_PATCH_BYTES:
             making = entries * (MAKE_TIME + max(ranks, default=0) * PRODUCT_TIME) / work.served
             locating = LOCATE_TIME * sum(each.cells > 1 for each in readings)
-            time = locating + _reading_time(terms, row, size) + row * STORE_TIME + making
+            time = (
+                locating
+                + _reading_time(terms, row, JOINT_MISSES * size)
+                + row * STORE_TIME
+                + making
+            )
             yield time, Kernel(readings, ranks, is_joint=True)
