@@ -1,7 +1,6 @@
 """One call of f as a task, and its outcome, in a form that can pass between processes."""
 
 import contextlib
-import copy
 import dataclasses
 import pickle
 import time
@@ -58,8 +57,9 @@ class PortableError:
         state = {name: value for name, value in state.items() if _can_pickle(value)} | notes
         # Pickle calls the class on `args`, which fails or garbles if it has its own signature.
         with contextlib.suppress(Exception):
-            if str(copy.copy(error)) == str(error):
-                return *error.__reduce__()[:2], state
+            recipe: Any = error.__reduce__()
+            if str(recipe[0](*recipe[1])) == str(error):
+                return *recipe[:2], state
         return _rebuild, (type(error), error.args, state)
 
 

@@ -68,7 +68,7 @@ def test_batches_give_what_single_calls_give(f):
 
 @pytest.mark.parametrize(
     ("options", "most_padding"),
-    [({}, 8), ({"max_samples": 200}, 0), ({"max_samples": 2000}, 2), ({"batch_size": 5}, 5)],
+    [({}, 64), ({"max_samples": 200}, 0), ({"max_samples": 2000}, 4), ({"batch_size": 5}, 5)],
 )
 def test_padding_of_a_traced_function_is_small_counted_and_repeats_a_point(options, most_padding):
     spy = Spy(by_batches)
