@@ -24,6 +24,7 @@ nav:
   - Building g:
       - choosing.md
       - accuracy.md
+      - costly.md
       - pieces.md
       - many-variables.md
       - data.md
