@@ -123,7 +123,10 @@ def check_cache(cache: Any, args: tuple[Any, ...]) -> None:
             f"`cache` must be a file that can be written, in a folder that exists; got '{path}'."
         )
     if path.exists():
-        with _explained(path), contextlib.closing(sqlite3.connect(path, LOCK_SECONDS)) as file:
+        with (
+            _explained(path),
+            contextlib.closing(sqlite3.connect(path, timeout=LOCK_SECONDS)) as file,
+        ):
             _check_format(file, path)
             (verdict,) = file.execute("PRAGMA quick_check(1)").fetchone()
             if verdict != "ok":
@@ -155,7 +158,7 @@ def _check_format(connection: sqlite3.Connection, path: pathlib.Path) -> bool:
 
 def _connect(path: pathlib.Path) -> sqlite3.Connection:
     with _explained(path), contextlib.ExitStack() as on_failure:
-        connection = sqlite3.connect(path, LOCK_SECONDS, isolation_level=None)
+        connection = sqlite3.connect(path, timeout=LOCK_SECONDS, isolation_level=None)
         on_failure.callback(connection.close)
         if _check_format(connection, path):
             connection.executescript(SCHEMA)
