@@ -29,6 +29,7 @@ nav:
       - many-variables.md
       - data.md
   - Using g:
+      - evaluation.md
       - computing.md
       - zeros.md
       - statistics.md
