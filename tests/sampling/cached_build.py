@@ -27,14 +27,16 @@ def build(f, **options):
 def main(cache, log, threads, last_call):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
-    calls = itertools.count(1)
+    calls, in_order = itertools.count(1), threading.Lock()
 
     def f(x, y):
         value = smooth(x, y)
-        with open(log, "a") as file:
+        with in_order, open(log, "a") as file:
             file.write(f"{x} {y}\n")
-        if next(calls) > float(last_call):
-            print("hanging", flush=True)
+            file.flush()
+            if hangs := next(calls) > float(last_call):
+                print("hanging", flush=True)
+        if hangs:
             threading.Event().wait()
         return value
 

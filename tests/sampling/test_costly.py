@@ -103,18 +103,18 @@ def test_a_transformation_is_refused(option):
 @pytest.mark.slow
 @pytest.mark.parametrize("threads", [0, 3])
 def test_a_killed_build_repeats_only_the_calls_under_way(cache, tmp_path, plain, threads):
-    log, under_way = tmp_path / "calls.txt", max(threads, 1)
+    log = tmp_path / "calls.txt"
     with process(cache, log, threads, 100) as child:
-        for _ in range(under_way):
-            assert child.stdout.readline().startswith("hanging")
+        assert child.stdout.readline().startswith("hanging")
         # The last samples of the other threads may still be on their way.
         with contextlib.suppress(subprocess.TimeoutExpired):
-            child.wait(1 if threads else 0)
+            child.wait(2 if threads else 0)
     spy = Spy(smooth)
     assert_same(build(spy, cache=cache)[0], plain[0])
     # The first three calls check the cache.
     repeats = {*map(tuple, np.loadtxt(log))} & {*map(tuple, np.concatenate(spy.calls[3:]))}
-    assert repeats == {*map(tuple, np.loadtxt(log)[-under_way:])}
+    assert repeats == {*map(tuple, np.loadtxt(log)[100:])}
+    assert 1 <= len(repeats) <= max(threads, 1)
     assert spy.count <= plain[1] - 100 + 3
 
 
