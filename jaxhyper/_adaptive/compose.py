@@ -107,7 +107,7 @@ def _places(axes: Sequence[Axis], bounds: Any) -> Any:
     """The distinct breaks within the bounds. If they are traced, the upper bound fills the rest."""
     breaks = [axis.breaks for axis in axes if axis.is_piecewise]
     if not is_traced((breaks, bounds)):
-        places = np.unique(np.concatenate([np.asarray(each)[1:-1] for each in breaks]))
+        places: Any = np.unique(np.concatenate([np.asarray(each)[1:-1] for each in breaks]))
         return places[(places > bounds[0]) & (places < bounds[1])]
     places = jnp.sort(jnp.concatenate([each[1:-1].astype(bounds.dtype) for each in breaks]))
     is_new = (places > bounds[0]) & (places < bounds[1]) & (jnp.diff(places, prepend=-np.inf) > 0)

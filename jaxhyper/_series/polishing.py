@@ -52,7 +52,7 @@ def _taylor(train: CellTrain, cells: Array, s: Array) -> list[Array]:
         orders = np.stack([np.linalg.matrix_power(derive, n) for n in range(4)]).astype(s.dtype)
         matrices.append(einsum("ni,mij->nmj", rows[:, k, : len(eye)], orders))
     jets, once = contract(train, cells, matrices), 4 ** np.arange(ndim)[::-1]
-    return [jets[..., functools.reduce(np.add.outer, [once] * n, 0)] for n in range(4)]
+    return [jets[..., sum(np.ix_(*[once] * n))] for n in range(4)]
 
 
 def _newton_step(train: CellTrain, cells: Array, s: Array, tolerance: float) -> Polished:
