@@ -76,7 +76,9 @@ def read_coordinates(name: str, value: Any, g: Series, axis: int) -> Any:
     if isinstance(value, Array) and value.dtype in (np.float32, np.float64):
         return to_inexact(value)
     try:
-        return as_real(name, value, None if is_traced(g.domain) else np.asarray(g.domain)[axis])
+        # Rounding changes nothing along an axis where g is constant.
+        is_exempt = is_traced(g.domain) or g.sizes[axis] == 1
+        return as_real(name, value, None if is_exempt else np.asarray(g.domain)[axis])
     except ValueError as error:
         if isinstance(error, TypeError):
             raise

@@ -15,6 +15,7 @@ from jaxhyper._basis.base import Basis
 from jaxhyper._basis.fourier import join_waves
 from jaxhyper._basis.gauss_legendre import gauss_legendre
 from jaxhyper._basis.spectrum import scattered_sums, uniform_sums
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import matmul, on_real_parts, scale_rows
 
 # The Chebyshev coefficients of exp(iωt) reach rounding by degree ω + this · ω^⅓.
@@ -104,7 +105,9 @@ class Projection:
         """The weights of the samples in given combinations of the coefficients."""
 
         def transposed(part: Array) -> Array:
-            like = jax.ShapeDtypeStruct((self.num_nodes, *part.shape[1:]), part.dtype)
+            like = loops.vary(
+                jnp.zeros((self.num_nodes, *part.shape[1:]), part.dtype), loops.varying_axes(part)
+            )
             return jax.linear_transpose(self._project, like)(part)[0]
 
         return on_real_parts(transposed, combinations)

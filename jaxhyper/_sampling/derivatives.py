@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import real_dtype
 from jaxhyper._core.rules import costly, replaced, shielded, varying_leaves
 from jaxhyper._sampling import scramble
@@ -153,7 +154,7 @@ class Blend:
         samples, pull_back, moduli = jax.vjp(values, start, has_aux=True)
         seeds = jnp.arange(NUM_SIZING_SUMS)
         signs = jax.vmap(lambda seed: random_like(samples, seed, 2))(seeds) / math.sqrt(len(t))
-        (sums,) = jax.vmap(pull_back)(signs)
+        (sums,) = jax.vmap(pull_back)(loops.vary(signs, loops.varying_axes(samples)))
         return {k: jnp.abs(each).max(axis=0) for k, each in sums.items()}, moduli.max()
 
 

@@ -180,7 +180,7 @@ def test_an_axis_of_one_point_is_constant():
     g, _ = jh.from_grid(([0], [1, 2, 4.0]), [[1, 3, 7.0]], domain=[(-1, 1), (1, 4)])
     assert g(0.7, 3) == pytest.approx(5)
     with jax.enable_x64(False):
-        assert jh.from_grid(([1e6], [0]), [[7.0]])[0](1e6, 0) == 7
+        assert jh.from_grid(([0.1], [0]), [[7.0]])[0](0.1, 0) == 7
 
 
 def test_pandas_and_xarray_objects_are_arrays():

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._basis.frequencies import FrequencyAxis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, einsum, fit_shape, matmul, real_dtype
-from jaxhyper._core.compact import largest
+from jaxhyper._core.compact import largest, put
 from jaxhyper._hyperinterpolation.grids import tiled_nodes
 from jaxhyper._hyperinterpolation.probing import LargestSample
 from jaxhyper._sampling import scramble
@@ -88,11 +89,11 @@ def _one_pass(
         flat = tile.swapaxes(1, 2).reshape(len(x), -1)
         columns = matmul(flat.reshape(-1, len(y)), column_weights)
         # A NaN or an infinity always shows in the product, which is far cheaper to search.
-        peak = jax.lax.cond(
+        fixed = jax.lax.stop_gradient(flat)
+        peak = loops.frozen_cond(
             jnp.isfinite(columns).all(),
-            lambda _: nowhere,
-            lambda flat: LargestSample.of([x, y], flat.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
-            jax.lax.stop_gradient(flat),
+            lambda: nowhere,
+            lambda: LargestSample.of([x, y], fixed.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
         )
         return columns, matmul(weights, flat), peak
 
@@ -104,7 +105,7 @@ def _one_pass(
 
     inputs: Any = (tiles, valid, row_weights.swapaxes(1, 2))
     like = jax.eval_shape(products, *(each[0] for each in inputs))[1]
-    outputs: Any = jax.lax.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
+    outputs: Any = loops.scan(step, jnp.zeros(like.shape, like.dtype), inputs)
     rows, (columns, peaks) = outputs
     columns = columns.reshape(tiles.size, -1, column_weights.shape[1])
     columns = columns[: axes[0].num_nodes].swapaxes(1, 2)
@@ -227,11 +228,10 @@ def extend(
     # LAPACK may never return from an infinity.
     columns, rows = (jnp.where(peak.fault.found, jnp.nan, each) for each in (columns, rows))
 
-    put = jax.lax.dynamic_update_slice_in_dim
-    C = put(skeleton.C, columns[:, :-NUM_PROBES], starts[1], 1)
-    R = put(skeleton.R, rows, starts[0], 0)
-    G = put(skeleton.G, einsum("ik,ijv->kjv", X, C), starts[0], 0)
-    G = put(G, einsum("kjv,jl->klv", R, Y), starts[1], 1)
+    C = put(skeleton.C, columns[:, :-NUM_PROBES], 0, starts[1])
+    R = put(skeleton.R, rows, starts[0])
+    G = put(skeleton.G, einsum("ik,ijv->kjv", X, C), starts[0])
+    G = put(G, einsum("kjv,jl->klv", R, Y), 0, starts[1])
     probes = columns[:, -NUM_PROBES:]
     return CrossProducts(C, G, R, probes, peak, skeleton.passes + 1, skeleton.other_samples)
 
@@ -245,7 +245,7 @@ def cover(
     def is_short(skeleton: CrossProducts) -> Array:
         return (skeleton.passes * width < jnp.maximum(count, 1)) & ~skeleton.peak.fault.found
 
-    return jax.lax.while_loop(is_short, lambda old: extend(old, target, axes, vectors), skeleton)
+    return loops.while_loop(is_short, lambda old: extend(old, target, axes, vectors), skeleton)
 
 
 class Choice(NamedTuple):

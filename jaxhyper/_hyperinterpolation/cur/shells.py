@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._basis.frequencies import FrequencyAxis
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import real_dtype
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
@@ -43,7 +44,7 @@ def _ratio(matrix: Array, rows: Array | int, columns: Array | int, group: int = 
     narrow = matrix[:, : PASS_WIDTH * group]
     if narrow.shape == matrix.shape:
         return of(matrix)
-    return jax.lax.cond(columns <= PASS_WIDTH, lambda: of(narrow), lambda: of(matrix))
+    return loops.frozen_cond(columns <= PASS_WIDTH, lambda: of(narrow), lambda: of(matrix))
 
 
 def _factor_ratio(skeleton: CrossProducts, sizes: Array, _: Array) -> Array:
@@ -135,4 +136,4 @@ def grow_shells(
     def goes_on(state: Shells) -> Array:
         return state.unfinished & (sizes_after(state.k + 1) <= jnp.array(room)).all()
 
-    return jax.lax.while_loop(goes_on, step, start)
+    return loops.while_loop(goes_on, step, start)
