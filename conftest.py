@@ -1,11 +1,23 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
 import os
+import pathlib
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Nearly all the time goes into compiling. So workers, subprocesses and later runs share programs.
+CACHE = pathlib.Path(__file__).parent / ".pytest_cache" / "jax"
+for name, value in (
+    ("compilation_cache_dir", str(CACHE)),
+    ("persistent_cache_min_compile_time_secs", 0.2),
+):
+    value = type(value)(os.environ.setdefault(f"JAX_{name.upper()}", str(value)))
+    jax.config.update(f"jax_{name}", value)
+if jax.__version_info__ < (0, 11):
+    # The older code generator takes half as long, and later versions of JAX test the new one.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["MPLBACKEND"] = "agg"
 # Each worker needs a gigabyte or two.
 MAX_WORKERS = 4
