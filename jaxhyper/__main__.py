@@ -42,6 +42,7 @@ time    without compiling
 first   time of the first call, with compiling, which each method needs once
 status  whether a CUR is within the tolerance of the full series, or `approximate` of f
 `approximate` picks its own Chebyshev degree and rank, for rtol = {ADAPTIVE_RTOL:g}.
+For the kinks of f1 it also finds pieces.
 """
 
 
@@ -128,11 +129,14 @@ def _methods(name: str, options: argparse.Namespace) -> dict[str, Callable[[], A
         block_size=_paper.BLOCK_SIZES[options.rule][name],
         rtol=options.tolerance,
     )
+    basis = "piecewise" if name == "f1" else "chebyshev"
     return {
         "full series": full,
         **{label: functools.partial(cur, method=each) for label, each in SHELL_METHODS.items()},
         "pivoted": cur,
-        "approximate": functools.partial(jh.approximate, *problem, args=args, rtol=ADAPTIVE_RTOL),
+        "approximate": functools.partial(
+            jh.approximate, *problem, args=args, basis=basis, rtol=ADAPTIVE_RTOL
+        ),
     }
 
 
