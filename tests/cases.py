@@ -1,11 +1,13 @@
 """Functions that break approximation packages, each standing for a kind of fault."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxhyper._paper import f1, f2, f3
+from tests.series import numpy_values
 
 UNIT = [(-1, 1), (-1, 1)]
 WIDE = [(-np.pi, np.pi), (-np.pi, np.pi)]
@@ -103,3 +105,8 @@ def relative_error(f, g, domain, count=4000):
     x = check_points(domain, count)
     exact = np.asarray(f(*x))
     return np.abs(np.asarray(g(*x)) - exact).max() / (np.abs(exact).max() or 1)
+
+
+def numpy_error(f, g, domain, count=2000):
+    """`relative_error`, with g summed by NumPy so that nothing compiles for its shape."""
+    return relative_error(f, functools.partial(numpy_values, g), domain, count)

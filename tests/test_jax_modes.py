@@ -59,6 +59,14 @@ SLOW_CALLS = {
     "compressed grid": lambda c: jh.from_grid((X, X), table(c), rtol=1e-3),
     "pivoted": by_cur,
     "shells": lambda c: by_cur(c, method="core", core="best"),
+    "approximate": lambda c: jh.approximate(f, BOX, args=(c,), max_degree=16, max_rank=8),
+    "pieces in three variables": lambda c: jh.approximate(
+        lambda x, y, z: f(x, y, c) * z,
+        [*BOX, (0, 1)],
+        basis=("piecewise", "fourier", "legendre"),
+        max_degree=32,
+        max_rank=4,
+    ),
 }
 NAMES = [*CALLS, *map(slow, SLOW_CALLS)]
 
@@ -112,7 +120,7 @@ def test_strict_promotion_under_an_explicit_mesh(name):
         assert jax.eval_shape(with_gradient(name), c)[1].dtype == c.dtype
 
 
-@pytest.mark.parametrize("name", [*CALLS, slow("compressed grid")])
+@pytest.mark.parametrize("name", NAMES)
 def test_types_inside_shard_map(name):
     mapped, c = on_each_device(with_gradient(name), make_mesh())
     assert jax.eval_shape(mapped, c)[1].shape == (1,)
@@ -129,6 +137,12 @@ def test_values_under_meshes_and_after_export(name):
         results.append(jax.jit(function)(np.float64(1)))
     for result in results:
         np.testing.assert_allclose(np.ravel(result), [INTEGRAL, SLOPE], 1e-4)
+
+
+@pytest.mark.slow
+def test_a_cur_of_an_argument_on_a_mesh_that_is_not_set():
+    c = jax.device_put(np.float64(1), jax.NamedSharding(make_mesh(), jax.P()))
+    assert by_cur(c)[0].integrate() == pytest.approx(INTEGRAL, 1e-4)
 
 
 def test_sharded_data():

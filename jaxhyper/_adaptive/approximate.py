@@ -19,6 +19,7 @@ from jaxhyper._adaptive.traced import Driver
 from jaxhyper._approximant import CURApproximant
 from jaxhyper._approximant.train import from_cores
 from jaxhyper._basis import BASES
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, bucket, fit_shape, is_traced
 from jaxhyper._core.checks import check_domain
 from jaxhyper._core.contexts import standard_promotion
@@ -116,7 +117,10 @@ def approximate(
     check_cache_and_workers(cache, workers, args, inputs)
     look = first_look(bounds, *plan.look_size, hints, plan.max_samples)
     plan.layout(look, (), bounds.dtype)
-    target = stage(f, bounds, args, batch_size=batch_size, mesh=mesh)
+    # Inside `shard_map` the points vary with all that steers the search, and f must know it.
+    target = stage(
+        f, loops.vary(bounds, loops.varying_axes(inputs)), args, batch_size=batch_size, mesh=mesh
+    )
     layout = plan.layout(look, target.shape, target.dtype)
     tolerance = options.tolerance(target, rtol, atol)
     look = look.padded(layout.look_capacity, layout.grid_capacity)

@@ -96,7 +96,7 @@ def find_pivots(
         )
         strictness = jnp.where(pivots == Pivots.OWN, OWN_STRICTNESS, state.goal.strictness)
         state = state._replace(
-            goal=state.goal._replace(scale=blend.assumed_scale, strictness=strictness)
+            goal=state.goal._replace(scale=jnp.asarray(blend.assumed_scale), strictness=strictness)
         )
         current = dataclasses.replace(blend, strength=strength)
         state = traced.run(driver, current, state, pivots == Pivots.SPANNING)
@@ -221,7 +221,9 @@ def _unless_a_jump_moves(layout: Layout, blend: EntryBlend, found: Attempt) -> A
         reach = 4 * piecewise.INSET_EPS * eps * jnp.where(place == 0, width, jnp.abs(place))
         count = jnp.maximum(get(state.crosses.ranks, get(layout.axis_bonds, axis)), 1)
         x, axes = place + jnp.where(is_right == 1, reach, -reach), jnp.full_like(slots, axis)
-        points = fibre.on_fibres(layout, state.crosses, axes, slots % count, x)[:, :-1]
+        points = fibre.on_fibres(layout, state.crosses, axes, jnp.remainder(slots, count), x)[
+            :, :-1
+        ]
         sizes = (is_nudged * np.sqrt(np.finfo(layout.real).eps)).astype(points.dtype)
         left, right = (
             blend.nudged(points, jnp.asarray(sizes)).reshape(JUMP_FIBRES, 2, 2, -1).swapaxes(0, 1)

@@ -42,7 +42,7 @@ class PlacedTarget(Target):
 
 def placed(target: Target, ends: Array) -> PlacedTarget:
     """The target with these bounds and breaks."""
-    fields = {field.name: getattr(target, field.name) for field in dataclasses.fields(target)}
+    fields: Any = {field.name: getattr(target, field.name) for field in dataclasses.fields(target)}
     return PlacedTarget(**fields | {"domain": jnp.asarray(ends)})
 
 

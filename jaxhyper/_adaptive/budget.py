@@ -15,6 +15,8 @@ NO_BUDGET = 2**30
 # The fresh points of one round of a test, from the smallest first look to the default one. There
 # is one more for each 2⁶ samples.
 FRESH_POINTS, FRESH_SHIFT = (12, 256), 6
+# No round takes more than this share of a budget, so that a small one still builds something.
+TEST_SHARE = 12
 # Requests that may follow the last look at the budget, each with its padding.
 LATE_REQUESTS = 6
 # The share of a budget that pass 0 may reach. The rest is for the rank.
@@ -23,12 +25,14 @@ FIRST_PASS_SHARE = 3
 
 def test_size(state: State) -> Array:
     """The fresh points of one round of a test."""
-    return state.by_care(*FRESH_POINTS) + (state.tally.num_samples >> FRESH_SHIFT)
+    count = state.by_care(*FRESH_POINTS) + (state.tally.num_samples >> FRESH_SHIFT)
+    return jnp.minimum(count, 1 + state.settings.budget // TEST_SHARE)
 
 
 def remaining(state: State) -> Array:
     """The samples that building may still take."""
-    reserve = 2 * test_size(state) + LATE_REQUESTS * (state.settings.chunk - 1)
+    num_rounds = 2 + (len(state.domain) > 4)
+    reserve = num_rounds * test_size(state) + LATE_REQUESTS * (state.settings.chunk - 1)
     return state.settings.budget - state.tally.num_samples - reserve
 
 

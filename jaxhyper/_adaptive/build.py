@@ -121,12 +121,12 @@ def _freeze(driver: Driver, blend: EntryBlend, *operands: Any) -> Frozen:
         return parts, padded if keeps_weights else None
 
     parts, weights = with_room_for(crosses.ranks.max(), (*train.RANK_ROOMS, rank), within)
-    rank, degrees = summary(layout, state)
-    rank = jnp.where(found.pivots == Pivots.GENERIC, 2 * rank, rank)
-    info = Info(found.status, found.error, degrees, rank, found.num_samples.astype(int))
+    used, degrees = summary(layout, state)
+    used = jnp.where(found.pivots == Pivots.GENERIC, 2 * used, used)
+    info = Info(found.status, found.error, degrees, used, found.num_samples.astype(int))
     cores = [core + taint for core in _split(layout, *parts)]
     # The samples themselves are large, and reverse mode would keep them.
-    crosses = crosses._replace(blocks=crosses.blocks[:0])
+    crosses = crosses._replace(blocks=crosses.blocks[:0], lines=crosses.lines[:0])
     fibres = fibres._replace(values=fibres.values[:, :0], series=fibres.series[:0])
     return Frozen(cores, info, found.pivots, crosses, fibres, weights, taint)
 
@@ -162,7 +162,8 @@ def _with_fresh_samples(
         layout, crosses, fibres, domain, sample, frozen.pivots != Pivots.SPANNING
     )
     fresh = fresh._replace(series=train.trimmed(layout, fibres, fresh.series, sizes))
-    first, inner = tangents.core_changes(layout, crosses, *frozen.weights, fresh)
+    weights, weighed = frozen.weights
+    first, inner = tangents.core_changes(layout, crosses, weights, weighed, fresh)
     changes = _split(layout, first, inner, fresh.series[layout.ndim - 1 :].transpose(1, 2, 0))
     # With f's own pivots the cores are those that were tested, and only gain derivatives.
     fixed = jax.lax.stop_gradient(changes)

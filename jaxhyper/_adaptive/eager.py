@@ -25,18 +25,22 @@ class Built(NamedTuple):
     info: Info
 
 
-# The steps are hundreds of small kernels. These halve the time to compile them, and cost no speed.
+# A step is hundreds of small kernels. These halve the time to compile them, and keep each from
+# waiting for threads.
 COMPILER_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": (
+        "while-loop-invariant-code-motion,simplify-while-loops,"
+        "cpu-parallel-task-assigner,dot-library-rewriter"
+    ),
 }
 
 
-def _step(layout: Layout, state: State, values: Array) -> tuple[State, Array]:
-    points = jnp.zeros((len(values) - 2, layout.ndim), layout.coordinate_dtype)
+def _step(layout: Layout, state: State, points: Array, values: Array) -> tuple[State, Array]:
     modulus, num_free = values[-2:, 0].real
     state = state.counted(num_samples=state.tally.num_samples - num_free.astype(np.int32))
-    return search.step(layout, state, values[:-2], modulus, points)
+    return search.step(layout, state, values, modulus, points)
 
 
 @functools.cache
@@ -53,7 +57,7 @@ def _programs() -> tuple[Any, Any]:
                 raise
             del options[unknown[0]]
     compiled = functools.partial(jax.jit, static_argnums=0, compiler_options=options)
-    return compiled(start), compiled(_step, donate_argnums=1)
+    return compiled(start), compiled(_step, donate_argnums=(1, 2))
 
 
 def build(
@@ -70,10 +74,13 @@ def build(
     state = begin(layout, settings, tolerance, look)
     # Each argument costs a transfer, so two more rows hold max |f| and the free repeats.
     values = np.zeros((layout.max_points + 2, layout.num_values), layout.dtype)
+    points = jax.device_put(
+        np.zeros((layout.max_points, layout.ndim), layout.coordinate_dtype), may_alias=False
+    )
     while True:
-        state, points = step(layout, state, values)
+        state, points = step(layout, state, points, values)
         if count := int(state.tally.num_pending):
-            found, num_free = evaluate.charged(np.asarray(points)[:count])
+            found, num_free = evaluate.charged(np.asarray(points)[:count].copy())
             values[:count], values[-2], values[-1] = (
                 found.reshape(count, -1),
                 abs(found).max(),
@@ -109,7 +116,7 @@ def _finish(layout: Layout, state: State, evaluate: Evaluator) -> Built:
         cores.append(train.multiply_out(weighed[: ranks[bond + 1], :, : ranks[bond - 1]], weights))
     cores.append(series[ndim - 1 :, : ranks[-1] if ndim > 1 else 1, : sizes[-1]].transpose(1, 2, 0))
 
-    lowers = np.take_along_axis(fibres.pieces.bounds[..., 0], train.piece_order(fibres), axis=1)
+    lowers = np.sort(np.where(fibres.pieces.in_use, fibres.pieces.bounds[..., 0], np.inf))
     breaks = tuple(
         np.append(lowers[k, : fibres.pieces.counts[k]], state.domain[k, 1]) if has_pieces else None
         for k, has_pieces in enumerate(layout.is_piecewise)
@@ -117,5 +124,5 @@ def _finish(layout: Layout, state: State, evaluate: Evaluator) -> Built:
     status, error = state.tally.status, state.error
     rank, degrees = summary(layout, state)
     evaluate.show(rank, degrees, error)
-    count = np.asarray(evaluate.num_calls, jnp.result_type(int))
+    count: Any = np.asarray(evaluate.num_calls, jnp.result_type(int))
     return Built(tuple(cores), breaks, Info(status, error, degrees, rank, count))

@@ -256,7 +256,7 @@ def _waves(layout: Layout, size: int) -> tuple[np.ndarray, np.ndarray]:
     return frequencies.astype(np.int32), phases > 0
 
 
-def _on_own_piece(rows: Array, places: Array, piece: Array) -> Array:
+def _on_own_piece(rows: Array, places: Any, piece: Array) -> Array:
     return jnp.where((piece < 0) | (piece == places // PIECE_SIZE), rows, 0)
 
 
@@ -284,7 +284,8 @@ def evaluate(
     def times(a: Sequence[Any], b: Sequence[Any]) -> list[Array]:
         return [a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]]
 
-    waves, turn = [1, 0], [part[None] for part in turn]
+    waves: list[Any] = [1, 0]
+    turn = [part[None] for part in turn]
     for bit in range(COEFFICIENT_TILE.bit_length()):
         is_set = first >> bit & 1 == 1
         waves = times(waves, [jnp.where(is_set, turn[0], 1), jnp.where(is_set, turn[1], 0)])

@@ -11,6 +11,7 @@ import numpy as np
 from jaxhyper._adaptive.fibres import has_room
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.look import Look
+from jaxhyper._adaptive.resolution import SOLVER_JUMP
 from jaxhyper._adaptive.state import Stage, State, start
 from jaxhyper._basis.ladder import FIRST_DEGREE
 from jaxhyper._core.checks import check_memory
@@ -19,6 +20,8 @@ from jaxhyper._core.checks import check_memory
 DEGREE_GROWTH, LEAST_GROWN_DEGREE = 4, 4096
 # Up to this degree, a spectrum that has not begun to fall may still be a wave's.
 HIGHEST_WAVE = 4096
+# A piecewise axis that is unresolved all over gets more room only if it had as little as this.
+FEW_COEFFICIENTS = 256
 # A rank doubles if the fall of its pivots promises the tolerance within this many times the rank.
 RANK_HORIZON = 3
 # More entries in one core, or one pivot matrix squared, would take minutes.
@@ -58,10 +61,14 @@ def _degree_will_do(layout: Layout, state: State, axis: int) -> bool:
     """Whether the axis's coefficients, falling on as they have, soon reach the tolerance."""
     fibres, judged = state.fibres, state.fibres.resolution
     if layout.is_piecewise[axis]:
-        return bool(judged.errors[axis] > 0) and layout.max_degrees[axis] <= HIGHEST_WAVE // 2
+        highest = FEW_COEFFICIENTS if judged.is_flat[axis] else HIGHEST_WAVE // 2
+        return bool(judged.errors[axis] > 0) and layout.max_degrees[axis] <= highest
     if judged.is_flat[axis]:
-        is_wave = judged.errors[axis] > 0 and not state.probes.is_rounding
-        return is_wave and layout.max_degrees[axis] <= HIGHEST_WAVE
+        is_wave = (
+            judged.errors[axis] > 10 * SOLVER_JUMP * state.goal.scale
+            and not state.probes.is_rounding
+        )
+        return bool(is_wave) and layout.max_degrees[axis] <= HIGHEST_WAVE
     envelope, degrees = fibres.spectra.envelopes[axis], layout.ladder.degrees[axis]
     top = 0.75 * (FIRST_DEGREE << fibres.levels[axis])
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -88,7 +95,7 @@ def _larger(layout: Layout, limits: Limits, state: State) -> Layout | None:
             dataclasses.replace(layout, max_rank=rank) if is_sane and _rank_will_do(state) else None
         )
     is_full = state.fibres.resolution.is_unresolved & ~np.asarray(has_room(layout, state.fibres))
-    axes = np.flatnonzero(is_full)
+    axes = np.flatnonzero(is_full).tolist()
     if state.crosses.is_full.any() or not all(
         limits.degrees[k] and _degree_will_do(layout, state, k) for k in axes
     ):

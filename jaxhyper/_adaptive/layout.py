@@ -116,9 +116,14 @@ class Layout:
         return (np.arange(self.ndim) == self.ndim - 1).astype(np.int32)
 
 
+def useful_rooms(*rooms: int) -> list[int]:
+    """Those of some sizes that are worth compiling for. The last is the capacity."""
+    return [room for room in rooms[:-1] if 3 * room <= 2 * rooms[-1]] + [rooms[-1]]
+
+
 def with_room_for(count: Array, rooms: Sequence[int], function: Callable[[int], Any]) -> Any:
     """Call `function` with the least of `rooms` that holds `count`. The last is the capacity."""
-    rooms = [room for room in rooms[:-1] if 3 * room <= 2 * rooms[-1]] + [rooms[-1]]
+    rooms = useful_rooms(*rooms)
     choice = sum((count > room).astype(np.int32) for room in rooms[:-1])
     return jax.lax.switch(choice, [functools.partial(function, room) for room in rooms])
 

@@ -29,7 +29,7 @@ class Look(NamedTuple):
 
     points: Any  #: (n, ndim)
     is_even: Any  #: (n,): which of them are spread evenly
-    count: Any
+    num_points: Any
     num_corners: Any  #: they come first, since simulators fail there most often
     grid: Any  #: (side, ndim)
     side: Any
@@ -37,14 +37,16 @@ class Look(NamedTuple):
     @property
     def num_samples(self) -> Any:
         """What the look costs."""
-        return self.count + self.side**2
+        return self.num_points + self.side**2
 
     def padded(self, capacity: int, grid_capacity: int) -> "Look":
         """The look in the shapes and types of a compiled search."""
         xp: Any = jnp if is_traced(self.points) else np
-        rest, lines = (0, capacity - self.count), (0, grid_capacity - self.side)
+        rest, lines = (0, capacity - self.num_points), (0, grid_capacity - self.side)
         grid = xp.vstack([self.grid, xp.repeat(self.points[:1], lines[1], axis=0)])
-        count, num_corners, side = np.int32([self.count, self.num_corners, self.side])
+        count, num_corners, side = np.array(
+            [self.num_points, self.num_corners, self.side], np.int32
+        )
         points = xp.pad(self.points, [rest, (0, 0)], "edge")
         return Look(points, np.pad(self.is_even, rest), count, num_corners, grid, side)
 
@@ -120,5 +122,5 @@ def first_look(domain: Any, count: int, side: int, hints: Any, most: int | None)
     return look._replace(
         points=xp.vstack([look.points, cloud]),
         is_even=np.pad(look.is_even, (0, len(cloud))),
-        count=count + len(cloud),
+        num_points=count + len(cloud),
     )

@@ -4,11 +4,12 @@ A cross is exact at its pivots, and errs most between them and at the edges of t
 points are old ones, with some coordinates moved into the gaps between the pivots or to an end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhyper._sampling import scramble
 
@@ -20,11 +21,11 @@ MOVES = np.array(
         (GAP, 1, 0),
         (END, 0.5, 0),
         (GAP, 0, 0),
-        (ANYWHERE, 1, 3),
+        (ANYWHERE, 1, 2),
         (ANYWHERE, 1, 0),
         (END, 0, 0),
         (END, 1, 1),
-        (GAP, 0, 2),
+        (ANYWHERE, 0, 1),
     ]
 )
 FEW_COORDINATES = 2
@@ -62,7 +63,7 @@ class Gaps(NamedTuple):
         return ordered(jnp.hstack([cuts, beyond]), jnp.hstack([cuts < upper, is_uneven]))
 
 
-def move(seed: Array, points: Array, kinds: Array, gaps: Gaps, redraw: Array | bool) -> Array:
+def move(seed: Array, points: Array, kinds: Any, gaps: Gaps, redraw: Array | bool) -> Array:
     """Move points of shape `(..., n, ndim)`, each by the row of `MOVES` that its kind names.
 
     Coordinates where `redraw` holds go into a gap whatever the move.
@@ -72,7 +73,7 @@ def move(seed: Array, points: Array, kinds: Array, gaps: Gaps, redraw: Array | b
     def random(stream: int, shape: tuple[int, ...] = points.shape) -> Array:
         return (scramble.uniform(seed, stream, shape, dtype) + 1) / 2
 
-    def each_axis(array: Array) -> Array:
+    def each_axis(array: ArrayLike) -> Array:
         return jnp.broadcast_to(array, points.shape)
 
     order, axes = np.indices((count, ndim), np.int32)

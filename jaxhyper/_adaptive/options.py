@@ -30,6 +30,8 @@ DEFAULT_SLACK = 30
 HINT_ROOM = 256
 # Below this many samples for each variable, the grids start at their coarsest.
 SMALL_BUDGET = 200
+# Trying how a host f can be called, and checking a cache, takes up to half of this.
+SMALLEST_BUDGET = 10
 SIZES = "`max_degree`, `min_degree`, `max_rank` and `min_samples`"
 
 
@@ -56,7 +58,7 @@ class SearchPlan(NamedTuple):
             num_values=math.prod(shape),
             dtype=np.dtype(dtype),
             coordinate_dtype=self.coordinate_dtype,
-            look_capacity=usual if look.count <= usual else bucket(look.count),
+            look_capacity=usual if look.num_points <= usual else bucket(look.num_points),
             grid_capacity=bucket(look.side, DEFAULT_SIDE) if len(self.names) == 2 else 0,
         )
         check_memory(SIZES, working_bytes(layout))
@@ -116,7 +118,7 @@ def check_plan(
         )
     rank = default_rank if max_rank is None else check_integer("max_rank", max_rank, 1)
     least = None if least is None else check_integer("min_samples", least)
-    most = None if most is None else check_integer("max_samples", most, 1)
+    most = None if most is None else check_integer("max_samples", most, SMALLEST_BUDGET)
     if least is not None and most is not None and least > most:
         raise ValueError(f"`min_samples` {least} must not be above `max_samples` {most}.")
     size = look_size(lowest, least, most)

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxhyper._adaptive.layout import NUM_LEADS, PIECE_SIZE, Goal, Layout
 from jaxhyper._adaptive.requests import Request
-from jaxhyper._adaptive.resolution import LARGEST_NOISE, Resolution, fibre_aim
+from jaxhyper._adaptive.resolution import Resolution, fibre_aim
 from jaxhyper._core.arrays import einsum
 from jaxhyper._core.compact import get, put, take
 
@@ -26,6 +26,11 @@ NUM_NODES = PIECE_SIZE + 2
 INSET_EPS, NARROWEST_EPS = 4, 512
 # Rounding in a piece's last coefficients, in eps of its values and of its coordinates.
 VALUE_EPS, COORDINATE_EPS = 32, 4
+# Coefficients that fall by less than this over four may be a kink's, whose error is that many times
+# the sum of the last four.
+SLOW_FALL, KINK_TAIL = 8, 2
+# Noise above this share of max |f|, or on fewer pieces, is more likely an unresolved wave.
+LARGEST_NOISE, NOISY_PIECES = 1e-3, 8
 # One fibre must beat the aim by this factor, so that the others are likely to meet it.
 GUIDE_MARGIN = 3
 
@@ -40,6 +45,7 @@ class Misses(NamedTuple):
 
     errors: Array  #: of its worst fibre; 0 if that is only rounding
     guides: Array  #: that fibre, counted through all sets of the axis
+    typical: Array  #: the median error of the fibres that were measured with it
 
 
 class Pieces(NamedTuple):
@@ -63,7 +69,7 @@ class Pieces(NamedTuple):
     @property
     def in_use(self) -> Array:
         """Which slots hold a piece."""
-        return np.arange(self.bounds.shape[1], dtype=np.int32)[None] < self.counts[:, None]
+        return self.counts[:, None] > np.arange(self.bounds.shape[1], dtype=np.int32)[None]
 
 
 def between(layout: Layout, ends: Array, counts: Array) -> Pieces:
@@ -76,7 +82,7 @@ def between(layout: Layout, ends: Array, counts: Array) -> Pieces:
         counts=counts,
         order=jnp.asarray(np.indices(shape, np.int32)[1]),
         is_sampled=nothing,
-        misses=Misses(jnp.zeros(shape, layout.real), jnp.zeros(shape, np.int32)),
+        misses=Misses(*(jnp.zeros(shape, kind) for kind in (layout.real, np.int32, layout.real))),
         is_due=nothing,
         searched=jnp.full(layout.ndim, -1, np.int32),
         brackets=ends[:, :2],
@@ -115,6 +121,16 @@ def nodes(bounds: Array) -> Array:
     return jnp.concatenate([inner, ends], axis=-1)
 
 
+def at_finest(layout: Layout, pieces: Pieces, points: Array) -> Array:
+    """Move 16 points beside the ends of the narrowest pieces, where a singular point would be."""
+    widths = jnp.where(pieces.in_use, pieces.bounds[..., 1] - pieces.bounds[..., 0], jnp.inf)
+    lower, upper = take(pieces.bounds, np.arange(layout.ndim), widths.argmin(axis=1)).T
+    rows, axes = np.indices(points.shape)
+    shares = np.array([-0.1, 0.1, 0.9, 1.1], points.dtype)[rows >> 2 * (axes % 2) & 3]
+    is_graded = np.array(layout.is_piecewise) & (pieces.counts > 1)
+    return jnp.where(is_graded, lower + shares * (upper - lower), points)
+
+
 def node_at(pieces: Pieces, axes: Array, numbers: Array) -> Array:
     """The place among a fibre's nodes of those with these numbers, the sampled ones first."""
     piece, node = jnp.divmod(jnp.maximum(numbers, 0), NUM_NODES)
@@ -151,8 +167,10 @@ def _errors(values: Array, bounds: Array, harmless: Array) -> Array:
     coarseness = np.finfo(bounds.dtype).eps * jnp.minimum(coarseness, 1 / eps)[:, None]
     rounding = VALUE_EPS * eps * moduli.sum(axis=1)
     rounding += COORDINATE_EPS * coarseness.astype(moduli.dtype) * moduli[:, 1:].sum(axis=1)
-    is_flat = moduli[:, -8:-4].sum(axis=1) <= 2 * moduli[:, -4:].sum(axis=1)
-    return jnp.where((errors <= rounding) | (is_flat & (errors <= harmless)), 0, errors)
+    early, late = moduli[:, -8:-4].sum(axis=1), moduli[:, -4:].sum(axis=1)
+    is_rounding = errors <= rounding
+    errors = jnp.where(early <= SLOW_FALL * late, jnp.maximum(errors, KINK_TAIL * late), errors)
+    return jnp.where(is_rounding | ((early <= 2 * late) & (errors <= harmless)), 0, errors)
 
 
 def harmless_noise(goal: Goal) -> Array:
@@ -178,7 +196,9 @@ def measure(
     misfits = jnp.where(misfits > jnp.maximum(2 * harmless, rounding), misfits, 0)
     errors = jnp.maximum(errors, jnp.where(is_checked[..., None], misfits[None], 0).max(axis=1))
     old = Misses(*(get(each, axis) for each in pieces.misses))
-    new = Misses(errors.max(axis=1), first + errors.argmax(axis=1).astype(np.int32))
+    middle = errors.shape[1] - 1 - (values != 0).any(axis=0).sum() // 2
+    typical = get(jnp.sort(errors).T, jnp.maximum(middle, 0))
+    new = Misses(errors.max(axis=1), first + errors.argmax(axis=1).astype(np.int32), typical)
 
     def worse(table: Array, old_part: Array, new_part: Array) -> Array:
         return put(table, jnp.where(new.errors > old.errors, new_part, old_part), axis)
@@ -207,12 +227,11 @@ def judge(
     is_due = is_coarse & (widths > 2 * _narrowest(pieces.bounds, domain))
     is_due &= np.c_[list(layout.is_piecewise)]
     shares = jnp.where(is_coarse, widths / (domain[:, 1:] - domain[:, :1]), 0).astype(errors.dtype)
-    # Noise is what leaves most of an axis unresolved, with every piece used up.
     is_flat = (shares.sum(axis=1) > 0.5) & (pieces.counts == layout.max_pieces)
-    noise = (shares * errors).sum(axis=1) / 2
-    is_noisy = (
-        is_flat & (noise <= LARGEST_NOISE / 100 * goal.scale) & (pieces.counts >= PIECE_SIZE // 2)
-    )
+    # Noise spoils most fibres on most of the axis, where a kink across the axes spoils one.
+    noise = (shares * jnp.where(is_coarse, pieces.misses.typical, 0)).sum(axis=1) / (2 * KINK_TAIL)
+    is_noisy = is_flat & (noise <= LARGEST_NOISE * goal.scale) & (pieces.counts >= NOISY_PIECES)
+    is_noisy &= 50 * noise > (shares * errors).sum(axis=1)
     resolution = Resolution(
         jnp.where(is_noisy, 0, errors.max(axis=1)),
         noise,
@@ -300,7 +319,7 @@ def bisect(layout: Layout, pieces: Pieces, domain: Array, goal: Goal, aim: Array
         order=jnp.argsort(~is_sampled, stable=True).astype(np.int32),
         is_sampled=is_sampled,
         misses=jax.tree.map(
-            updated, pieces.misses, Misses(errors, jnp.stack([guides] * 2, axis=1))
+            updated, pieces.misses, Misses(errors, jnp.stack([guides] * 2, axis=1), errors)
         ),
         is_due=updated(pieces.is_due, is_due),
         searched=jnp.where(splits, -1, pieces.searched),

@@ -57,7 +57,7 @@ def at_look(layout: Layout, look: Look) -> Probes:
         values=jnp.zeros((layout.num_values, rows + layout.grid_capacity**2), layout.dtype),
         is_even=put(jnp.zeros(rows, bool), look.is_even, first),
         num_fresh=jnp.int32(0),
-        num_scattered=look.count,
+        num_scattered=look.num_points,
         side=look.side,
         errors=jnp.zeros(NUM_LEADS, layout.real),
         common=jnp.zeros((), layout.real),
@@ -88,7 +88,7 @@ def request(layout: Layout, probes: Probes, is_first: Array, is_fresh: Array) ->
 
 def in_use(layout: Layout, probes: Probes) -> Array:
     """Which rows of the points have values."""
-    rows, first = np.arange(len(probes.points), dtype=np.int32), _first_scattered(layout)
+    rows, first = jnp.arange(len(probes.points), dtype=np.int32), _first_scattered(layout)
     in_look = (rows >= first) & (rows < first + probes.num_scattered)
     return in_look | (rows < NUM_LEADS + probes.num_fresh)
 

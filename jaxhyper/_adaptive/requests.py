@@ -69,8 +69,10 @@ def mix(values: Array, seeds: Array) -> Array:
     draw = functools.partial(
         scramble.weights, shape=values.shape[1:], dtype=real_dtype(values.dtype)
     )
+    # The errors of many entries add like noise, but the largest is some three times the mean.
+    norm = max(values.shape[1] ** 0.5 / 3, 1)
     weights = jax.vmap(lambda seed: draw(seed, 0))(seeds)
-    return jnp.where(seeds == 0, values[:, 0], (weights * values).sum(axis=1))
+    return jnp.where(seeds == 0, values[:, 0], (weights * values).sum(axis=1) / norm)
 
 
 def store(buffer: Array, places: Array, seeds: Array, values: Array, has_entries: bool) -> Array:

@@ -18,8 +18,11 @@ GRID_SHARE, TRIM_SHARE = 0.4, 0.2
 TAIL_FACTOR, TAIL_LIMITS = 6, (0.25, 4)
 # Below this level a spectrum is too short to tell noise by.
 NOISE_LEVEL = 3
-# A flat spectrum above this share of max |f| is more likely an unresolved wave than noise.
-LARGEST_NOISE = 0.1
+# A flat spectrum is more likely an unresolved wave than noise if its values pass the first share
+# of max |f|. It is a narrow peak if it is smooth, and would add up to the second share.
+LARGEST_NOISE, LOWEST_PEAK = 0.025, 0.3
+# Jumps below this share of max |f| are most likely those of a solver that changes its steps.
+SOLVER_JUMP = 1e-3
 
 
 class Spectra(NamedTuple):
@@ -76,7 +79,9 @@ def judge(layout: Layout, spectra: Spectra, levels: Array, goal: Goal, aim: Arra
     # From the early band to the late one a jump's coefficients fall by half, and a kink's by more.
     is_flat = (early <= 0.75 * late) & (levels >= NOISE_LEVEL)
     noise = jnp.sqrt(2 * energy)
-    is_noisy = is_flat & (noise <= LARGEST_NOISE)
+    rms = noise / jnp.sqrt(grid[:, 0].astype(noise.dtype) / 2)
+    is_peak = (rms * grid[:, 0] > LOWEST_PEAK) & (late_peak < 2 * rms)
+    is_noisy = is_flat & (noise <= LARGEST_NOISE) & ~is_peak
     fall = jnp.sqrt(late / jnp.maximum(middle, np.finfo(late.dtype).tiny))
     errors = jnp.maximum(jnp.clip(TAIL_FACTOR * fall, *TAIL_LIMITS) * tail, misfits)
     is_coarse = errors > fibre_aim(layout, aim)
@@ -84,7 +89,6 @@ def judge(layout: Layout, spectra: Spectra, levels: Array, goal: Goal, aim: Arra
     is_harmless = is_noisy & (jnp.maximum(tail, misfits) <= limit)
 
     # A faint, fast wave stands out of the noise, and is kept.
-    rms = noise / jnp.sqrt(grid[:, 0].astype(noise.dtype) / 2)
     floors = jnp.maximum(jnp.minimum(2 * late_peak, 5 * rms), np.finfo(rms.dtype).eps / 4)
     floors = jnp.where(is_noisy & is_coarse, floors, 0)[:, None]
     tails = jax.lax.cumsum(jnp.where(envelopes > floors, envelopes, 0), axis=1, reverse=True)
@@ -101,6 +105,6 @@ def judge(layout: Layout, spectra: Spectra, levels: Array, goal: Goal, aim: Arra
         errors=jnp.maximum(jnp.where(is_noisy, 0, errors), cut) * goal.unit,
         noise=jnp.where(is_coarse, noise, 0) * goal.unit,
         is_unresolved=(is_coarse & ~is_harmless) | (cut > fibre_aim(layout, aim)),
-        is_flat=is_flat,
+        is_flat=is_flat | ((early <= 1.75 * late) & (tail <= SOLVER_JUMP)),
         sizes=sizes,
     )

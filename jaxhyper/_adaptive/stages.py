@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive import budget, resolution, train
+from jaxhyper._adaptive import budget, elimination, resolution, train
 from jaxhyper._adaptive import crosses as cross
 from jaxhyper._adaptive import fibres as fibre
 from jaxhyper._adaptive import pieces as piecewise
@@ -26,7 +26,7 @@ def after_trials(layout: Layout, state: State) -> State:
     before, tally, settings = state.crosses, state.tally, state.settings
     noise = state.fibres.resolution.noise.max()
     most = functools.partial(budget.highest_rank, layout, state, budget.for_train(layout, state))
-    crosses = cross.select(layout, before, state.goal, noise, tally.may_swap, most)
+    crosses = elimination.select(layout, before, state.goal, noise, tally.may_swap, most)
     is_cut, has_room = crosses.is_full, crosses.ranks < settings.max_rank
     state = state._replace(crosses=crosses._replace(is_full=is_cut & ~has_room))
     is_paused = state.crosses.is_full.any() & settings.may_grow[0]
@@ -37,10 +37,10 @@ def after_trials(layout: Layout, state: State) -> State:
         crosses.ranks - before.ranks,
     )
     usual = state.by_care(*(TRIALS_IN_TWO if layout.ndim == 2 else TRIALS))
+    between = gaps(layout, state)
+    places = between.counts.max() if layout.ndim == 2 else crosses.ranks
     # An error can hide in any gap between the pivots, so a careful round tries most of them.
-    usual = jnp.maximum(
-        usual, state.by_care(0, 3) * crosses.ranks >> (2 if layout.ndim == 2 else 3)
-    )
+    usual = jnp.maximum(usual, state.by_care(0, 3) * places >> (2 if layout.ndim == 2 else 3))
     num_leads = jnp.where(is_first, jnp.where(is_seed, 1, state.by_care(*TRIED_LEADS)), 0)
     is_open = is_first | ((gains > 0) & ~is_cut & ~cross.may_be_noise(crosses))
     counts = num_leads + jnp.where(is_open & ~is_seed, usual + (gains >> (usual > gains)), 0)
@@ -51,9 +51,7 @@ def after_trials(layout: Layout, state: State) -> State:
     extremes = fibre.extremes(layout, state.fibres, crosses, state.domain)
     with_extremes = jnp.stack([extremes, leads[:2]], axis=1).reshape(leads.shape)
     leads = jnp.where(tally.num_passes == 1, with_extremes, leads)
-    trials = cross.draw_trials(
-        layout, crosses, tally.num_rounds, gaps(layout, state), leads, num_leads
-    )
+    trials = cross.draw_trials(layout, crosses, tally.num_rounds, between, leads, num_leads)
     trials = piecewise.off_breaks(layout, settings.ends, trials)
     crosses = cross.with_trials(state.crosses, tally.num_rounds, trials, allowed)
     return state._replace(crosses=crosses, slots=train.old_slots(crosses)[0]).counted(

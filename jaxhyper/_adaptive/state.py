@@ -34,9 +34,9 @@ class Settings(NamedTuple):
 
     ends: Array  #: (ndim, n): the bounds with the given breaks between, padded with the upper one
     levels: Array  #: of the first grids
-    budget: Array
-    chunk: Array  #: f is called on whole chunks, so padding costs up to one for each step
-    max_rank: Array
+    budget: Any
+    chunk: Any  #: f is called on whole chunks, so padding costs up to one for each step
+    max_rank: Any
     may_grow: Array  #: (2,): whether to pause at a full capacity, of ranks and of degrees
 
 
@@ -97,7 +97,7 @@ def start(layout: Layout, settings: Settings, tolerance: Tolerance, look: Look) 
     ends, crosses = settings.ends, cross.empty(layout)
     pieces = piecewise.between(layout, ends, (ends < ends[:, -1:]).sum(axis=1, dtype=np.int32))
     points, grid = (piecewise.off_breaks(layout, ends, each) for each in (look.points, look.grid))
-    tally = Tally(*[zero] * 12, no, no, no)
+    tally = Tally(*[zero] * len(Tally._fields))._replace(is_starved=no, is_paused=no, may_swap=no)
     return State(
         settings=settings,
         tally=tally._replace(num_wanted=look.num_samples, num_corners=look.num_corners),
@@ -118,7 +118,7 @@ def gaps(layout: Layout, state: State) -> Gaps:
     bonds, pieces = layout.axis_bonds, state.fibres.pieces
     cuts = state.crosses.points[bonds, layout.axis_sides, : layout.max_rank, np.arange(layout.ndim)]
     ranks = state.crosses.ranks[bonds, None] * (layout.ndim > 1)
-    in_use = np.arange(layout.max_rank, dtype=np.int32) < ranks
+    in_use = ranks > np.arange(layout.max_rank, dtype=np.int32)
     if any(layout.is_piecewise):
         cuts = jnp.hstack([cuts, pieces.bounds[..., 0]])
         in_use = jnp.hstack([in_use, pieces.in_use])

@@ -164,7 +164,7 @@ def _matrices(
     most = _batch_max(shapes)
 
     def one_tile(k: Array, top: Array, left: Array) -> Array:
-        rows, columns = np.indices((height, width), np.int32).reshape(2, -1)
+        rows, columns = jnp.asarray(np.indices((height, width), np.int32).reshape(2, -1))
         num_rows, num_columns = get(shapes, k)
         valid = (top + rows < num_rows) & (left + columns < num_columns)
         # Padding repeats points that the search has found safe.
@@ -186,7 +186,9 @@ def _matrices(
 
     numbers = np.arange(len(shapes), dtype=np.int32)
     matrices = _map_while(matrix, numbers, jnp.where(most[:, 0] > 0, len(shapes), 0))
-    return matrices, (-(-shapes // np.int32([height, width]))).prod(axis=1).sum() * height * width
+    return matrices, (-(-shapes // np.array([height, width], np.int32))).prod(
+        axis=1
+    ).sum() * height * width
 
 
 @jax.custom_batching.custom_vmap

@@ -26,6 +26,8 @@ from jaxhyper._core.compact import get, take, window
 
 # The ranks for which products are compiled, besides the capacity.
 RANK_ROOMS = (16, 64)
+# The rows of a core that one product takes.
+CORE_TILE = 4
 
 
 def empty_cores(layout: Layout) -> Array:
@@ -100,14 +102,18 @@ def evaluate(
                     return weigh(columns)
                 return weigh(columns - matmul(get(changes, bond)[:room, :room].T, weigh(columns)))
 
-            def add_row(row: Array, total: Array) -> Array:
-                samples = window(cores, (1, 1, room, room), axis - 1, row)[0, 0]
-                return total + matmul(samples.T, weights[:room] * get(result, row)[None])
+            def add_rows(first: Array, total: Array) -> Array:
+                top = jnp.minimum(first, room - tile)
+                is_due = (top + jnp.arange(tile, dtype=np.int32) >= first)[:, None]
+                pairs = jnp.where(is_due, window(result, (tile,), top), 0)[:, None] * weights[:room]
+                samples = window(cores, (1, tile, room, room), axis - 1, top).reshape(-1, room)
+                return total + matmul(samples.T, pairs.reshape(tile * room, -1))
 
+            tile = min(CORE_TILE, room)
             result = through_bond(own, values[:room])
             if layout.ndim > 2:
                 count = jnp.where(axis > 0, get(crosses.ranks, own), 0)
-                columns = for_range(0, count, 1, add_row, jnp.zeros_like(result))
+                columns = for_range(0, count, tile, add_rows, jnp.zeros_like(result))
                 result = jnp.where(axis > 0, through_bond(own + 1, columns), result)
             return fit_shape(result, [layout.max_rank])
 

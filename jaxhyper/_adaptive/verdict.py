@@ -15,6 +15,7 @@ from jaxhyper._adaptive import probes as probe
 from jaxhyper._adaptive.layout import NUM_LEADS, Layout
 from jaxhyper._adaptive.loops import when
 from jaxhyper._adaptive.probes import Probes
+from jaxhyper._adaptive.resolution import SOLVER_JUMP
 from jaxhyper._adaptive.state import Stage, State, gaps
 from jaxhyper._core.compact import put
 from jaxhyper._core.info import Status
@@ -25,8 +26,12 @@ TIGHTENING = 0.5
 PATIENCE, MAX_PASSES = 4, 50
 # A climb goes on while the error grows by this factor, for at most this many rounds.
 CLIMB_GAIN, MAX_CLIMBS = 1.3, 16
-# Fewer fresh points than this make too weak a test alone.
+# Fewer fresh points than this, beyond the rank, make too weak a test alone.
 FEW_POINTS = 64
+# A climb that the budget cuts short might have raised the error this much.
+DOUBT = 3
+# More pieces than this are graded towards something.
+FEW_PIECES = 6
 # What a bond or an axis leaves can grow this much in g. Noise peaks at this many times its size.
 AMPLIFICATION, NOISE_PEAK = 10, 5
 
@@ -46,30 +51,41 @@ def after_test(layout: Layout, state: State) -> State:
     goal = state.goal._replace(common=jnp.minimum(probes.common, state.goal.scale))
     state = state._replace(probes=probes, goal=goal)
 
-    # The error is the largest that the test has met, or that the fibres' coefficients show.
-    error = jnp.maximum(probes.errors[0], state.fibres.resolution.errors.max())
+    # The error is the largest that the test has met, or that the bonds and the fibres show.
+    shown = jnp.maximum(state.crosses.residuals.max(), state.fibres.resolution.errors.max())
+    error = jnp.maximum(probes.errors[0], shown)
     size = state.crosses.ranks.sum() + fibre.num_nodes(layout, state.fibres).sum()
     is_far = (size > tally.size) & (error > AMPLIFICATION**2 * goal.limit)
     num_idle = jnp.where((2 * error < state.best_error) | is_far, 0, tally.num_idle + 1)
     is_lost = error <= AMPLIFICATION * _floor(layout, state)
     ends = error <= jnp.where(tally.num_passes > 2, goal.limit, goal.wanted)
+    if any(layout.is_piecewise) and layout.ndim > 1:
+        # New breaks show where a singular point lies, so the bonds must look there once.
+        ends &= (tally.num_passes > 2) | (state.fibres.pieces.counts.max() <= FEW_PIECES)
     ends |= is_lost | (num_idle >= PATIENCE) | (tally.num_passes >= MAX_PASSES)
     ends = ~is_draft & (ends | (tally.is_starved & (size <= tally.size)))
 
     room = state.settings.budget - tally.num_samples - state.settings.chunk + 1
     count = jnp.minimum(budget.test_size(state), probe.batch_size(layout) - NUM_LEADS)
     count = jnp.minimum(count, room)
-    least = jnp.where(is_seed, state.by_care(0, 1), 1 + ((layout.ndim > 2) | (count < FEW_POINTS)))
-    is_rising = ~is_look & (probes.errors[0] > CLIMB_GAIN * before) & (tally.num_steps < MAX_CLIMBS)
+    # Each round moves only a few coordinates, so many variables climb in more and smaller steps.
+    is_weak = (layout.ndim > 2) | (count < FEW_POINTS + state.crosses.ranks.max())
+    least = jnp.where(is_seed, state.by_care(0, 1), 1 + is_weak * (1 + (layout.ndim > 4)))
+    gain = jnp.where(is_seed | ~ends, CLIMB_GAIN, CLIMB_GAIN ** min(2 / layout.ndim, 1))
+    is_rising = ~is_look & (probes.errors[0] > gain * before) & (tally.num_steps < MAX_CLIMBS)
     is_rising &= ~is_seed | (4 * tally.num_samples < state.settings.budget)
-    climbs = (is_rising | ((ends | is_seed) & (tally.num_steps < least))) & (count > 0)
+    is_due = is_rising | ((ends | is_seed) & (tally.num_steps < least))
+    climbs, is_cut_short = is_due & (count > 0), ends & is_due & (count <= 0)
+    error *= jnp.where(is_cut_short, DOUBT, 1)
+    state = state.counted(is_starved=tally.is_starved | is_cut_short)
 
     has_failed = ~climbs & ~ends & ~is_draft
     stage = jnp.where(ends, Stage.DONE, Stage.BONDS if layout.ndim > 1 else Stage.CORES)
     return state._replace(
         probes=when(climbs, functools.partial(_climb, layout, state, count), probes),
         goal=goal._replace(
-            strictness=goal.strictness * jnp.where(has_failed & ~is_far, TIGHTENING, 1)
+            strictness=goal.strictness
+            * jnp.where(has_failed & ~is_far & (error > goal.wanted), TIGHTENING, 1)
         ),
         error=error / goal.unit,
         best_error=jnp.where(has_failed, jnp.minimum(error, state.best_error), state.best_error),
@@ -79,7 +95,7 @@ def after_test(layout: Layout, state: State) -> State:
         num_steps=jnp.where(climbs, tally.num_steps + 1, 0),
         num_idle=jnp.where(has_failed, num_idle, tally.num_idle),
         size=jnp.where(climbs, tally.size, size),
-        is_starved=tally.is_starved & (climbs | ends),
+        is_starved=state.tally.is_starved & (climbs | ends),
     )
 
 
@@ -93,6 +109,9 @@ def _climb(layout: Layout, state: State, count: Array, probes: Probes) -> Probes
     extremes = fibre.extremes(layout, state.fibres, crosses, state.domain)
     is_first = (tally.num_steps == 0) & (tally.num_passes > 0)
     points = put(points, jnp.where(is_first, extremes, points[:2]), 0)
+    if any(layout.is_piecewise):
+        corners = piecewise.at_finest(layout, state.fibres.pieces, points[2:18])
+        points = jnp.where(is_first, put(points, corners, 2), points)
     points = piecewise.off_breaks(layout, state.settings.ends, points)
     return probes._replace(points=put(probes.points, points, NUM_LEADS), num_fresh=count)
 
@@ -109,7 +128,8 @@ def _floor(layout: Layout, state: State) -> Array:
 def _status(state: State, error: Array, is_lost: Array) -> Array:
     """The cause that best explains the error. Later ones in the list prevail."""
     judged, crosses, limit = state.fibres.resolution, state.crosses, state.goal.limit
-    truncation = jnp.where(judged.is_flat & state.probes.is_rounding, 0, judged.errors).max()
+    is_slight = state.probes.is_rounding | (judged.errors <= SOLVER_JUMP * state.goal.scale)
+    truncation = jnp.where(judged.is_flat & is_slight, 0, judged.errors).max()
     residual = jnp.where(crosses.is_full, crosses.residuals, 0).max()
     causes = {
         Status.MAX_DEGREE: 3 * AMPLIFICATION * truncation

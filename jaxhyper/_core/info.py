@@ -40,6 +40,7 @@ _MESSAGES = {
     Status.MAX_DEGREE: (
         "The degree is too low for the tolerance. Raise `max_degree` (or `degree`), loosen `rtol`, "
         'or use `basis="piecewise"` on an axis along which f has a kink, a jump or a singular end. '
+        "One across the axes needs coordinates that follow it. "
         'A Fourier axis needs a periodic f: otherwise use the Chebyshev basis, `basis="chebyshev"`.'
     ),
     Status.MAX_RANK: (

@@ -88,6 +88,8 @@ class Evaluator:
         self._pool = None if workers is None else Pool(workers, self._f)
         self._pace = Pace(self.chunk, first_look if max_samples is None else 0)
         self._num_calls = self._num_trials_seen = 0
+        # For a cheap traced f, looking a point up takes longer than computing it.
+        self._skips_repeats = target.on_host or max_samples is not None
         self._memo: Memo | None = None
         self._file: SampleFile | None = None
         self._line: ProgressLine | None = None
@@ -99,7 +101,7 @@ class Evaluator:
                 self._file = SampleFile(cache, target, args)
                 stack.callback(self._file.close)
                 points, values = self._read_cache(self._file, rtol, atol)
-            if cache is not None or target.on_host:
+            if cache is not None or self._skips_repeats:
                 self._memo = Memo(points, values)
             if progress:
                 self._line = ProgressLine(max_samples)
@@ -124,11 +126,12 @@ class Evaluator:
         return 0 if self._memo is None else self._memo.num_reused
 
     def charged(self, x: np.ndarray) -> tuple[np.ndarray, int]:
-        """The values, and how many were repeats that would be free even with no cache."""
-        if self._memo is None or self._runner is None:
+        """The values, and the calls that repeats would save even with no cache."""
+        if self._memo is None or not self._skips_repeats:
             return self(x), 0
         before = self._memo.num_distinct
-        return self(x), len(x) - (self._memo.num_distinct - before)
+        values, count = self(x), self._memo.num_distinct - before
+        return values, round_up(len(x), self.chunk) - round_up(count, self.chunk)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """f at the rows of `x`, in shape `(n, *shape)`. Raises unless all of it is finite."""

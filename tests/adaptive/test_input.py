@@ -40,7 +40,7 @@ def f(x, y):
         ({"batch_size": 0}, ValueError, "`batch_size`"),
         ({"mesh": jax.devices()}, TypeError, "`mesh`"),
         ({"progress": "yes"}, TypeError, "`progress`"),
-        ({"max_samples": 0}, ValueError, "`max_samples`"),
+        ({"max_samples": 3}, ValueError, "`max_samples`"),
         ({"max_samples": 1e3}, TypeError, "`max_samples`"),
         ({"min_samples": 200, "max_samples": 100}, ValueError, "`min_samples`.*`max_samples`"),
         ({"min_samples": 10**12}, ValueError, "`min_samples`.*JAXHYPER_MAX_BYTES"),
@@ -77,3 +77,12 @@ def test_the_memory_limit_can_be_moved(monkeypatch):
         shapes()
     monkeypatch.setenv("JAXHYPER_MAX_BYTES", "1e11")
     assert shapes()[0].degree == (2**17, 2**17)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["Explicit", "Auto"])
+def test_an_eager_call_under_a_mesh_and_strict_promotion(kind):
+    mesh = jax.make_mesh((1,), ("i",), (jax.sharding.AxisType[kind],), devices=jax.devices()[:1])
+    with jax.set_mesh(mesh), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        g, _ = jh.approximate(f, UNIT, max_degree=16, max_rank=8)
+        assert g(0.5, 0.6) == pytest.approx(np.cos(0.3), 1e-12)

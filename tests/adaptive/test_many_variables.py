@@ -124,3 +124,35 @@ def test_mixed_bases_and_complex_arrays_under_jit_with_a_slope_that_adds_rank():
     for c in (0.0, 0.3):
         exact = jax.jvp(lambda c: f(*points, c), (c,), (1.0,))
         np.testing.assert_allclose(both(c), exact, atol=1e-10)
+
+
+def gradient_and_report(name, c, w, **options):
+    def integral(c):
+        f = genz.of_scalars(genz.FAMILIES[name][0])
+        g, info = jh.approximate(f, [(0, 1)] * len(c), args=(c, w), **options)
+        return g.integrate(), info
+
+    return jax.jit(jax.grad(integral, has_aux=True))
+
+
+def exact_gradient(name, c, w):
+    return [genz.FAMILIES[name][2](c + step, w).imag / 1e-30 for step in 1e-30j * np.eye(len(c))]
+
+
+def test_a_gradient_in_thirty_parameters_at_the_rank_of_f():
+    c, w = genz.parameters("oscillatory", 30)
+    gradient = gradient_and_report("oscillatory", c, w, rtol=1e-10, max_degree=32, max_rank=8)
+    found, info = gradient(c)
+    assert (bool(info.converged), int(info.rank)) == (True, 2)
+    np.testing.assert_allclose(found, exact_gradient("oscillatory", c, w), rtol=1e-7)
+    # At 0 the rank changes, and the derivatives together span a rank of 30.
+    found, info = gradient(0 * c)
+    assert info.converged
+    np.testing.assert_allclose(found, -np.sin(2 * np.pi * w[0]) / 2, rtol=1e-7)
+
+
+def test_the_gradient_of_a_corner_peak_in_twenty_variables_at_default_capacities():
+    c, w = genz.parameters("corner peak", 20)
+    found, info = gradient_and_report("corner peak", c, w, rtol=1e-10)(c)
+    assert info.converged
+    np.testing.assert_allclose(found, exact_gradient("corner peak", c, w), rtol=1e-7)

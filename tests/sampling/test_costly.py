@@ -171,24 +171,12 @@ def test_the_density_of_carbon_dioxide_from_coolprop():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "budget",
-    [
-        60_000,
-        pytest.param(
-            15_000,
-            marks=pytest.mark.xfail(
-                raises=jh.ConvergenceWarning, strict=True, reason="the search needs more at rank 57"
-            ),
-        ),
-    ],
-)
-def test_a_trajectory_from_diffrax(budget):
+def test_a_trajectory_from_diffrax():
     from tests.simulators import RATES, lotka_volterra
 
-    g, info = jh.approximate(lotka_volterra, RATES, rtol=1e-4, max_samples=budget)
+    g, info = jh.approximate(lotka_volterra, RATES, rtol=1e-4, max_samples=15_000)
     x = points(2000, domain=RATES).T
     exact = jax.vmap(lotka_volterra)(*x)
     assert info.converged
-    assert info.num_samples <= budget
+    assert info.num_samples <= 15_000
     np.testing.assert_allclose(g(*x), exact, rtol=0, atol=1e-4 * exact.max())
