@@ -36,6 +36,7 @@ nav:
       - file-format.md
   - With JAX:
       - derivatives.md
+      - recipes.md
       - jax.md
   - Notebooks:
       - notebooks/01_tour.md

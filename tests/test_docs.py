@@ -1,33 +1,28 @@
 """The examples and the links in the README and in docs/."""
 
-import pathlib
 import re
 
 import pytest
 from matplotlib import pyplot
 
+from tests.pages import PAGES, ROOT, examples, run_examples
 from tests.quick import compile_quickly  # noqa: F401
 
-ROOT = pathlib.Path(__file__).parents[1]
-PAGES = {page.name: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+TEXTS = {name: page.read_text("utf-8") for name, page in PAGES.items()}
+# The recipes have tests of their own.
+WITH_EXAMPLES = [name for name, text in TEXTS.items() if examples(text) and name != "recipes.md"]
 
 
-def examples(name):
-    return re.findall(r"^```python\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
-
-
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for number, example in enumerate(examples(name), 1):
-        exec(compile(example, f"{name}, example {number}", "exec"), namespace)
+    run_examples(TEXTS[name], name, {})
     pyplot.close("all")
 
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links_lead_somewhere(name):
-    prose = re.sub(r"```.*?```|`.*?`", "", PAGES[name].read_text("utf-8"), flags=re.S)
+    prose = re.sub(r"```.*?```|`.*?`", "", TEXTS[name], flags=re.S)
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
         target = PAGES[name].parent / path if path else PAGES[name]
         assert target.exists(), path
@@ -37,5 +32,8 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES["README.md"].read_text("utf-8")
+    readme = TEXTS["README.md"]
     assert [name for name in PAGES if f"(docs/{name})" not in readme] == ["README.md"]
+    assert [
+        n for n in ROOT.glob("notebooks/*.ipynb") if f"(notebooks/{n.name})" not in readme
+    ] == []

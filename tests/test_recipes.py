@@ -1,0 +1,154 @@
+"""Each recipe of docs/recipes.md gives the right result, and each wrong way there is wrong."""
+
+import re
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxhyper as jh
+from tests.pages import PAGES, examples, run_examples
+from tests.quick import compile_quickly  # noqa: F401
+
+# Importing orbax uses a class that the newest JAX has deprecated.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:jax.sharding.SingleDeviceSharding:DeprecationWarning"
+)
+
+OPENING, *PARTS = re.split(r"^#{2,} (.*)\n", PAGES["recipes.md"].read_text("utf-8"), flags=re.M)
+SECTIONS = dict(zip(PARTS[::2], PARTS[1::2], strict=True))
+SCAN = "g as the carry of a `scan`"
+
+
+def recipe(*titles, **replaced):
+    """The names that some sections define, given other values for those of the opening."""
+    names = {"__name__": __name__}
+    run_examples(OPENING, "recipes.md", names)
+    names |= replaced
+    for title in titles:
+        run_examples(SECTIONS[title], title, names)
+    return types.SimpleNamespace(**names)
+
+
+def spline_of_low_rank():
+    x, y = np.linspace(0, 1, 6), np.linspace(0, 2, 6)
+    return jh.from_grid((x, y), 1 + np.outer(x, y), basis="piecewise", rtol=1e-10)[0]
+
+
+def assert_same_breaks(g, h):
+    jax.tree.map(np.testing.assert_array_equal, (g.domain, g.breaks), (h.domain, h.breaks))
+
+
+def test_every_recipe_has_a_test():
+    tested = {"Equinox", "Flax NNX", "Orbax", "Fitting parameters", SCAN, "With a tolerance"}
+    assert {title for title, text in SECTIONS.items() if examples(text)} == tested
+
+
+def test_equinox_trains_the_coefficients_alone():
+    page = recipe("Equinox")
+    assert page.loss(page.model) < 1e-3 < 0.1 < page.loss(page.g)
+    assert page.model.scale != 1
+    assert_same_breaks(page.model.g, page.g)
+
+    free, fixed = page.eqx.partition(page.Scaled(page.g, jnp.ones(())), page.eqx.is_array)
+    moved, _ = page.step(free, fixed, page.adam.init(free))
+    assert abs(moved.g.domain - page.g.domain).max() > 0.01
+
+
+@pytest.mark.slow
+def test_the_training_recipes_keep_the_breaks_of_a_train():
+    g = spline_of_low_rank()
+    for title in ("Equinox", "Flax NNX"):
+        page = recipe(title, g=g)
+        assert page.loss(page.model) < 1e-2 < 0.1 < page.loss(g)
+        assert_same_breaks(page.model.g, g)
+
+
+def test_nnx_trains_the_coefficients_alone():
+    page = recipe("Flax NNX")
+    nnx, g = page.nnx, page.g
+    assert page.loss(page.model) < 1e-3
+    assert_same_breaks(page.model.g, g)
+
+    class Wrong(nnx.Module):
+        def __init__(self, held):
+            self.g = held
+
+        def __call__(self, x, y):
+            return self.g(x, y)
+
+    def after_a_step(held):
+        model = Wrong(held)
+        page.step(model, nnx.Optimizer(model, page.adam, wrt=nnx.Param))
+        return model.g
+
+    with pytest.raises(ValueError, match="static"):
+        after_a_step(g)
+    np.testing.assert_array_equal(after_a_step(nnx.data(g)).params, g.params)
+    assert abs(after_a_step(nnx.Param(g)).get_value().domain - g.domain).max() > 0.01
+
+
+def test_orbax_restores_g_into_the_right_template(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = recipe("Orbax")
+    assert page.restored["g"](0.5, 0.5) == pytest.approx(0.5)
+
+    other = jh.from_coefficients(np.zeros((3, 3)), page.box, basis="legendre")
+    with page.ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "square", {"g": page.g.with_params(jnp.ones((3, 3)))})
+        checkpointer.wait_until_finished()
+        wrong = checkpointer.restore(tmp_path / "square", {"g": other})["g"]
+        assert isinstance(checkpointer.restore(tmp_path / "square")["g"], dict)
+    # At the centre, 1 + T₁ + T₂ is 0, and 1 + P₁ + P₂ is 1/2.
+    assert wrong(0.5, 1.0) == pytest.approx(0.25)
+
+
+@pytest.mark.slow
+def test_orbax_restores_the_breaks_of_a_train(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = recipe("Orbax", g=spline_of_low_rank())
+    assert page.restored["g"](0.5, 0.5) == pytest.approx(2.5)
+    assert_same_breaks(page.restored["g"], page.g)
+
+
+@pytest.mark.slow
+def test_an_unbounded_fit_needs_extrapolation():
+    page = recipe("Fitting parameters")
+    truth = [0.15, 2.8]
+    np.testing.assert_allclose([page.unbounded, page.bounded], [truth, truth], atol=1e-6)
+
+    def fits(outside):
+        starts = np.random.default_rng(0).uniform(*page.surrogate.domain.T, (20, 2))
+        solve = page.optx.least_squares  # It raises unless it reports success.
+        return np.array([solve(page.residuals, page.solver, p, outside).value for p in starts])
+
+    def gaps_to_the_edge(points):
+        missed = points[abs(points - truth).max(axis=1) > 1e-6]
+        lower, upper = np.asarray(page.surrogate.domain).T
+        return np.minimum(missed - lower, upper - missed).min(axis=1)
+
+    assert len(gaps_to_the_edge(fits("extrapolate"))) == 0
+    assert (abs(gaps_to_the_edge(fits("nan"))) < 1e-4).sum() >= 3
+    assert (gaps_to_the_edge(fits("clamp")) < 0).sum() >= 3
+
+
+def assert_is_the_value_of_capital(value, tolerance):
+    alpha, beta, k = 0.3, 0.9, np.linspace(0.05, 0.5, 9)
+    share = alpha * beta
+    level = (np.log(1 - share) + share / (1 - share) * np.log(share)) / (1 - beta)
+    np.testing.assert_allclose(value(k), level + alpha / (1 - share) * np.log(k), rtol=tolerance)
+
+
+def test_value_iteration_reaches_the_closed_form():
+    assert_is_the_value_of_capital(recipe(SCAN).value, 1e-8)
+
+
+@pytest.mark.slow
+def test_value_iteration_to_a_tolerance_needs_a_padded_start():
+    page = recipe(SCAN, "With a tolerance")
+    assert_is_the_value_of_capital(page.value, 1e-6)
+    trimmed, _ = page.build(lambda k: 1.0)
+    with pytest.raises(TypeError, match="carry"):
+        jax.lax.scan(lambda value, _: page.build(page.bellman, value), trimmed, length=1)
