@@ -41,9 +41,10 @@ nav:
   - Notebooks:
       - notebooks/01_tour.md
       - notebooks/02_paper.md
-      - notebooks/03_optax.md
+      - notebooks/03_costly.md
       - notebooks/04_many_variables.md
       - notebooks/05_data.md
+      - notebooks/06_pieces.md
   - Background:
       - paper.md
       - linalg.md
