@@ -24,7 +24,7 @@ from jaxhyper._sampling import scramble
 # The most trials of one bond in a round: in two variables, and in more, where bonds are many.
 MAX_TRIALS_IN_TWO, MAX_TRIALS = 80, 20
 # The moves that make trials, in turn. Most head for the ends, whose pivots need the least rank.
-TRIAL_MOVES = np.array([1, 5, 6, 2, 1, 5, 0, 3])
+TRIAL_MOVES = np.array([1, 5, 6, 2, 1, 5, 0, 3], np.int32)
 # If f has many entries, only one trial in this many has a column at a new point.
 SHARED_COLUMNS = 3
 # Pivots that do not halve in this many steps may be noise.

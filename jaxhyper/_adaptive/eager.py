@@ -81,11 +81,8 @@ def build(
         state, points = step(layout, state, points, values)
         if count := int(state.tally.num_pending):
             found, num_free = evaluate.charged(np.asarray(points)[:count].copy())
-            values[:count], values[-2], values[-1] = (
-                found.reshape(count, -1),
-                abs(found).max(),
-                num_free,
-            )
+            values[:count] = found.reshape(count, -1)
+            values[-2], values[-1] = abs(found).max(), num_free
         elif state.tally.is_paused:
             layout, state = growth.resume(layout, limits, state, look)
             values[-1] = 0

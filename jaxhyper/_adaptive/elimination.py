@@ -127,6 +127,8 @@ def select(
         sizes = record.sizes
         is_flat = 2 * fit_shape(sizes[PLATEAU:], order.shape) > sizes
         is_needless = (sizes <= record.thresholds) | (is_flat & (sizes <= goal.limit / goal.unit))
+        # Loyalty does not save a pivot that has since turned out to be noise.
+        is_needless |= may_swap & (jnp.abs(record.pivots) < growth / 2 * noise / goal.unit)
         rank = largest((is_needless | (order == most(crosses.ranks, bond))).astype(real))[0]
         pivots = record.pivots * goal.unit
         residual = get(jnp.minimum(jnp.abs(pivots), sizes * goal.unit), rank)

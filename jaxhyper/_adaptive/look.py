@@ -5,6 +5,7 @@ Each look begins with any smaller one, so that a cache serves other budgets.
 
 import functools
 import math
+import sys
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -44,11 +45,9 @@ class Look(NamedTuple):
         xp: Any = jnp if is_traced(self.points) else np
         rest, lines = (0, capacity - self.num_points), (0, grid_capacity - self.side)
         grid = xp.vstack([self.grid, xp.repeat(self.points[:1], lines[1], axis=0)])
-        count, num_corners, side = np.array(
-            [self.num_points, self.num_corners, self.side], np.int32
-        )
+        count, corners, side = map(np.int32, (self.num_points, self.num_corners, self.side))
         points = xp.pad(self.points, [rest, (0, 0)], "edge")
-        return Look(points, np.pad(self.is_even, rest), count, num_corners, grid, side)
+        return Look(points, np.pad(self.is_even, rest), count, corners, grid, side)
 
 
 def look_size(
@@ -64,11 +63,17 @@ def look_size(
     if any(min_degrees):
         fine = finest**2 if is_plane else 2 * finest
         count = max(count, fine if max_samples is None else min(fine, max_samples // 2))
-    count = max(count, 1)
+    count = max(min(count, _most(max_samples)), 1)
     if not is_plane or count <= DEFAULT_POINTS:
         return count, 0
+    # The corners and the centre are scattered points.
     side = math.isqrt(count)
-    return max(count - side**2, 1 if max_samples and max_samples < count + 5 else 5), side
+    return max(count - side**2, 5), side
+
+
+def _most(max_samples: int | None) -> int:
+    """What a look may take of a budget, which must also cover padding and trial calls of f."""
+    return sys.maxsize if max_samples is None else max_samples - max_samples // 50 - 8
 
 
 @functools.lru_cache(maxsize=32)
@@ -100,8 +105,8 @@ def _unit_look(ndim: int, count: int, side: int) -> Look:
     return Look(points, is_even, count, len(corners), grid, side)
 
 
-def first_look(domain: Any, count: int, side: int, hints: Any, most: int | None) -> Look:
-    """The look on a domain, with points at and around `hints` within half the budget `most`."""
+def first_look(domain: Any, count: int, side: int, hints: Any, budget: int | None) -> Look:
+    """The look on a domain, with points at and around `hints` for up to a third of a budget."""
     xp: Any = jnp if is_traced((domain, hints)) else np
     look, domain = _unit_look(len(domain), count, side), xp.asarray(domain)
     lower, upper = domain[None, :, 0], domain[None, :, 1]
@@ -116,9 +121,9 @@ def first_look(domain: Any, count: int, side: int, hints: Any, most: int | None)
     offsets = np.random.default_rng(0).normal(size=(len(HINT_DISTANCES), *hints.shape))
     offsets = (offsets.T * HINT_DISTANCES / math.sqrt(len(domain))).T.astype(domain.dtype)
     cloud = (hints[None] + offsets * (upper - lower)[None]).reshape(-1, len(domain))
-    cloud = xp.clip(cloud, lower, upper)[
-        : None if most is None else max(most // 2 - look.num_samples, 0)
-    ]
+    cloud = xp.clip(cloud, lower, upper)
+    if budget is not None:
+        cloud = cloud[: max(min(budget // 3, _most(budget) - look.num_samples), 0)]
     return look._replace(
         points=xp.vstack([look.points, cloud]),
         is_even=np.pad(look.is_even, (0, len(cloud))),

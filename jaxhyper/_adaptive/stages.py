@@ -10,13 +10,17 @@ from jaxhyper._adaptive import budget, elimination, resolution, train
 from jaxhyper._adaptive import crosses as cross
 from jaxhyper._adaptive import fibres as fibre
 from jaxhyper._adaptive import pieces as piecewise
+from jaxhyper._adaptive.crosses import Crosses
 from jaxhyper._adaptive.layout import NUM_LEADS, Layout
+from jaxhyper._adaptive.moves import Gaps
 from jaxhyper._adaptive.state import Stage, State, gaps
 
 # From the smallest first look to the default one: the random trials of a bond in a round, the leads
 # that join its first, and the leads at which fibres are checked.
 TRIALS, TRIALS_IN_TWO = (1, 6), (1, 22)
 TRIED_LEADS, CHECKED_LEADS = (2, NUM_LEADS), (1, NUM_LEADS)
+# A bond rests once it takes this many trials to find a pivot.
+FUTILE = 24
 # Fibres need not beat what the crosses have left by more than this factor.
 FIBRE_MARGIN = 30
 
@@ -31,20 +35,9 @@ def after_trials(layout: Layout, state: State) -> State:
     state = state._replace(crosses=crosses._replace(is_full=is_cut & ~has_room))
     is_paused = state.crosses.is_full.any() & settings.may_grow[0]
 
-    is_first, is_seed, gains = (
-        tally.num_steps == 0,
-        tally.num_passes == 0,
-        crosses.ranks - before.ranks,
-    )
-    usual = state.by_care(*(TRIALS_IN_TWO if layout.ndim == 2 else TRIALS))
     between = gaps(layout, state)
-    places = between.counts.max() if layout.ndim == 2 else crosses.ranks
-    # An error can hide in any gap between the pivots, so a careful round tries most of them.
-    usual = jnp.maximum(usual, state.by_care(0, 3) * places >> (2 if layout.ndim == 2 else 3))
-    num_leads = jnp.where(is_first, jnp.where(is_seed, 1, state.by_care(*TRIED_LEADS)), 0)
-    is_open = is_first | ((gains > 0) & ~is_cut & ~cross.may_be_noise(crosses))
-    counts = num_leads + jnp.where(is_open & ~is_seed, usual + (gains >> (usual > gains)), 0)
-    counts = jnp.where(is_paused, 0, jnp.minimum(counts, cross.max_trials(layout)))
+    num_leads, counts = _trial_counts(layout, state, before, is_cut, between)
+    counts = jnp.where(is_paused, 0, counts)
     allowed, may_swap = budget.affordable_trials(layout, state, counts)
 
     leads = state.probes.points[:NUM_LEADS]
@@ -62,6 +55,22 @@ def after_trials(layout: Layout, state: State) -> State:
         is_paused=is_paused,
         may_swap=may_swap,
     )
+
+
+def _trial_counts(
+    layout: Layout, state: State, before: Crosses, is_cut: Array, between: Gaps
+) -> tuple[Array, Array]:
+    """The leads among the next trials, and the trials that each bond would like."""
+    is_first, is_seed = state.tally.num_steps == 0, state.tally.num_passes == 0
+    gains = jnp.abs(state.crosses.ranks - before.ranks)
+    # An error can hide in any gap between the pivots, so a careful round tries many of them.
+    eighths = 2 * between.counts.max() if layout.ndim == 2 else state.crosses.ranks
+    usual = state.by_care(*(TRIALS_IN_TWO if layout.ndim == 2 else TRIALS))
+    usual = jnp.maximum(usual, state.by_care(0, 3) * eighths >> 3)
+    is_open = (FUTILE * gains > before.num_trials) & ~is_cut & ~cross.may_be_noise(state.crosses)
+    counts = jnp.where((is_first | is_open) & ~is_seed, usual + (gains >> (usual > gains)), 0)
+    num_leads = jnp.where(is_first, jnp.where(is_seed, 1, state.by_care(*TRIED_LEADS)), 0)
+    return num_leads, jnp.minimum(num_leads + counts, cross.max_trials(layout))
 
 
 def after_cores(layout: Layout, state: State) -> State:

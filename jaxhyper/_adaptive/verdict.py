@@ -57,7 +57,9 @@ def after_test(layout: Layout, state: State) -> State:
     size = state.crosses.ranks.sum() + fibre.num_nodes(layout, state.fibres).sum()
     is_far = (size > tally.size) & (error > AMPLIFICATION**2 * goal.limit)
     num_idle = jnp.where((2 * error < state.best_error) | is_far, 0, tally.num_idle + 1)
-    is_lost = error <= AMPLIFICATION * _floor(layout, state)
+    capped, noise = _floors(layout, state)
+    # Noise that has just come to light may have been taken for pivots, so it gets one more pass.
+    is_lost = error <= AMPLIFICATION * jnp.maximum(capped, jnp.where(num_idle > 0, noise, 0))
     ends = error <= jnp.where(tally.num_passes > 2, goal.limit, goal.wanted)
     if any(layout.is_piecewise) and layout.ndim > 1:
         # New breaks show where a singular point lies, so the bonds must look there once.
@@ -91,7 +93,7 @@ def after_test(layout: Layout, state: State) -> State:
         best_error=jnp.where(has_failed, jnp.minimum(error, state.best_error), state.best_error),
     ).counted(
         stage=jnp.where(climbs, Stage.TEST, stage),
-        status=_status(state, error, is_lost),
+        status=_status(state, error, error <= AMPLIFICATION * jnp.maximum(capped, noise)),
         num_steps=jnp.where(climbs, tally.num_steps + 1, 0),
         num_idle=jnp.where(has_failed, num_idle, tally.num_idle),
         size=jnp.where(climbs, tally.size, size),
@@ -116,13 +118,13 @@ def _climb(layout: Layout, state: State, count: Array, probes: Probes) -> Probes
     return probes._replace(points=put(probes.points, points, NUM_LEADS), num_fresh=count)
 
 
-def _floor(layout: Layout, state: State) -> Array:
-    """The error that is left by a full capacity, or by noise."""
+def _floors(layout: Layout, state: State) -> tuple[Array, Array]:
+    """The errors that are left by a full capacity, and by noise."""
     judged, crosses = state.fibres.resolution, state.crosses
     is_final = ~judged.is_unresolved | ~fibre.has_room(layout, state.fibres)
-    errors = jnp.where(judged.errors > state.goal.wanted, judged.errors, 0)
-    floors = jnp.where(is_final, jnp.maximum(errors, NOISE_PEAK * judged.noise), 0)
-    return jnp.maximum(floors.max(), jnp.where(crosses.is_full, crosses.residuals, 0).max())
+    errors = jnp.where(is_final & (judged.errors > state.goal.wanted), judged.errors, 0)
+    capped = jnp.maximum(errors.max(), jnp.where(crosses.is_full, crosses.residuals, 0).max())
+    return capped, NOISE_PEAK * jnp.where(is_final, judged.noise, 0).max()
 
 
 def _status(state: State, error: Array, is_lost: Array) -> Array:

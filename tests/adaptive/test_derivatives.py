@@ -14,6 +14,8 @@ from tests.cases import UNIT, check_points
 from tests.compiles import Menu
 from tests.quick import compile_quickly  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 CAPACITY = {"max_degree": 128, "max_rank": 48}
 FUNCTIONS = {
     "rank grows": lambda x, y, c: jnp.exp(c * x * y),

@@ -10,10 +10,8 @@ import pytest
 import jaxhyper as jh
 from tests.cases import UNIT, numpy_error
 from tests.models import MODELS
-from tests.random_functions import RandomFunction
+from tests.random_functions import NARROWEST, RandomFunction
 from tests.series import numpy_values
-
-slow = pytest.mark.slow
 
 
 def at(g, *point):
@@ -21,11 +19,8 @@ def at(g, *point):
 
 
 @pytest.mark.parametrize("is_budgeted", [False, True])
-@pytest.mark.parametrize(
-    ("ndim", "dtype"),
-    [(1, float), (2, float), (3, float)]
-    + [pytest.param(*each, marks=slow) for each in [(2, np.float32), (5, float), (10, float)]],
-)
+@pytest.mark.parametrize(("ndim", "dtype"), [(2, np.float32), *((n, float) for n in NARROWEST)])
+@pytest.mark.slow
 def test_no_false_report_on_random_functions(ndim, dtype, is_budgeted):
     count, num_converged = 40 if ndim == 2 else 12, 0
     for seed in range(count):
@@ -46,6 +41,7 @@ def test_no_false_report_on_random_functions(ndim, dtype, is_budgeted):
         (1, [0.06, 0.61], 0.005**2 * np.array([[1, 0.5], [0.5, 1]]), 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_a_narrow_tilted_peak_that_was_sampled_is_kept(half, mean, covariance, rtol):
     def density(x, y):
         u = np.stack([x - mean[0], y - mean[1]], axis=-1)
@@ -56,7 +52,7 @@ def test_a_narrow_tilted_peak_that_was_sampled_is_kept(half, mean, covariance, r
     np.testing.assert_allclose(g.integrate(), 2 * np.pi * np.linalg.det(covariance) ** 0.5, 0.01)
 
 
-@slow
+@pytest.mark.slow
 def test_a_normal_density_that_underflows_at_random_points():
     with jax.enable_x64(False):
         g, info = jh.approximate(lambda *x: jnp.exp(-sum(t**2 for t in x) / 2), [(-8, 8)] * 20)
@@ -69,7 +65,17 @@ def test_rounding_noise_gets_the_advice_to_set_atol():
         jh.approximate(lambda x, y: np.sin(x + y) ** 2 + np.cos(x + y) ** 2 - 1, UNIT)
 
 
-@slow
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_tolerance_of_twenty_times_the_noise_is_met(ndim):
+    def f(*x):
+        return np.cos(x[0] + x[1] * x[-1]) + 5e-6 * np.sin(1e9 * np.square(sum(x) + x[0] / 3))
+
+    g, info = jh.approximate(f, UNIT[:1] * ndim, rtol=1e-4)
+    assert info.converged
+    assert g.rank < 10
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("ndim", [5, 10])
 def test_the_centre_of_a_broad_peak(ndim):
     weights = np.resize([0.8, 1.1, 0.2, 1.0, 1.1], ndim)
@@ -83,7 +89,7 @@ def test_the_centre_of_a_broad_peak(ndim):
         assert abs(at(g, *[centre] * ndim) - 1) <= min(3e-5, 5 * info.error)
 
 
-@slow
+@pytest.mark.slow
 def test_the_errors_of_a_sum_add_up():
     def f(*x):
         return sum(10 + t**2 - 10 * np.cos(2 * np.pi * t) for t in x)
@@ -92,7 +98,7 @@ def test_the_errors_of_a_sum_add_up():
     assert numpy_error(f, g, [(-5.12, 5.12)] * 7) <= min(3e-10, 5 * info.error)
 
 
-@slow
+@pytest.mark.slow
 def test_the_noise_of_a_solver_is_not_taken_for_rank():
     def f(*x):
         x, times = np.stack(x, axis=-1)[..., None, :], np.linspace(0, 2, 12)
@@ -106,7 +112,7 @@ def test_the_noise_of_a_solver_is_not_taken_for_rank():
     assert numpy_error(f, g, [(0, 1)] * 4) < 1e-4
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "domain", "rtol", "most"),
     [

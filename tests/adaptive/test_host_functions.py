@@ -12,28 +12,9 @@ import scipy.special
 import jaxhyper as jh
 from tests.cases import UNIT, relative_error
 from tests.quick import compile_quickly  # noqa: F401
+from tests.sampling.evaluators import Spy
 
 BOX = [(0.1, 0.7), (-2.0, 1.0)]
-
-
-class Spy:
-    """Records the points of each call that returns."""
-
-    def __init__(self, f):
-        self.f, self.calls = f, []
-
-    def __call__(self, *x):
-        value = self.f(*x)
-        self.calls.append(np.stack(np.broadcast_arrays(*x), -1).reshape(-1, len(x)))
-        return value
-
-    def stayed_in(self, domain):
-        points, (lower, upper) = np.concatenate(self.calls), np.transpose(domain)
-        return ((points >= lower) & (points <= upper)).all()
-
-    @property
-    def count(self):
-        return sum(map(len, self.calls))
 
 
 def with_a_branch(x, y):
@@ -123,6 +104,7 @@ def test_a_changed_closure_is_seen():
         np.testing.assert_allclose(jh.approximate(f, BOX)[0](0.5, 1.0), np.cos(state["c"] / 2))
 
 
+@pytest.mark.slow
 def test_inside_jit_with_traced_args_and_slopes_in_x():
     def f(x, y, c):
         return np.exp(1j * np.asarray(c) * x * y)
@@ -148,6 +130,7 @@ def test_a_parameter_gradient_is_a_clear_error():
             jax.grad(function)(1.0)
 
 
+@pytest.mark.slow
 def test_three_variables_with_array_values_in_small_batches(capsys):
     domain = [*BOX, (3.0, 4.0)]
 

@@ -8,6 +8,8 @@ from tests import genz
 from tests.cases import relative_error
 from tests.compiles import Menu
 
+pytestmark = pytest.mark.slow
+
 OTHERS = {
     "first and last": lambda x, c, w: jnp.exp(jnp.sin(3 * x[..., 0] * x[..., -1])),
     "rank too high": lambda x, c, w: jnp.sin(40 * (x * x[..., ::-1]).sum(axis=-1)),

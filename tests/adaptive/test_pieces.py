@@ -16,8 +16,6 @@ from tests.compiles import Menu
 from tests.quick import compile_quickly  # noqa: F401
 from tests.series import numpy_values
 
-slow = pytest.mark.slow
-
 
 def call_price(spot, time):
     spread = 0.2 * jnp.sqrt(time)
@@ -65,7 +63,7 @@ def num_pieces(g):
     return max(len(np.unique(each)) - 1 for each in g.breaks)
 
 
-@pytest.mark.parametrize("driver", [build, pytest.param(compiled_build, marks=slow)])
+@pytest.mark.parametrize("driver", [build, pytest.param(compiled_build, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_converges(name, driver):
     _, domain, rtol, most = CASES[name]
@@ -78,12 +76,13 @@ def test_converges(name, driver):
     assert error(f, g, domain, [np.zeros(2)]) <= 3 * rtol
 
 
+@pytest.mark.slow
 def test_narrow_peaks_take_fewer_samples_than_one_series():
     pieces = build(WIDE, 1e-10, MENU.choice("narrow peaks"), [[-np.pi]] * 2)[1]
     assert pieces.num_samples < jh.approximate(f3, WIDE, rtol=1e-10)[1].num_samples
 
 
-@slow
+@pytest.mark.slow
 def test_kinks_in_eight_variables():
     def f(*x):
         return np.prod([1 + np.abs(t - k / 10) for k, t in enumerate(x, 1)], axis=0)
@@ -94,6 +93,7 @@ def test_kinks_in_eight_variables():
     assert error(f, g, UNIT[:1] * 8) <= 3e-10
 
 
+@pytest.mark.slow
 def test_no_false_claim_on_random_kinks_and_jumps():
     num_converged = 0
     for seed in range(40):
@@ -116,6 +116,7 @@ def test_no_false_claim_on_random_kinks_and_jumps():
 
 
 @pytest.mark.parametrize("f", [lambda x: 1 / np.sqrt(x), lambda x: 1 / np.sqrt(1 - x)])
+@pytest.mark.slow
 def test_an_unbounded_end_is_reported_and_its_integral_is_right(f):
     with pytest.warns(jh.ConvergenceWarning, match="MAX_DEGREE|STALLED"):
         g, info = jh.approximate(f, [(0, 1)], basis="piecewise")
@@ -123,6 +124,7 @@ def test_an_unbounded_end_is_reported_and_its_integral_is_right(f):
     assert_allclose(g.integrate(), 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_f_is_never_called_on_an_end_or_a_given_break():
     def f(x):
         x = np.asarray(x)
@@ -134,7 +136,7 @@ def test_f_is_never_called_on_an_end_or_a_given_break():
     assert_allclose(numpy_values(g, np.zeros(1)), 1)
 
 
-@slow
+@pytest.mark.slow
 def test_a_kink_across_the_axes_says_so():
     with pytest.warns(jh.ConvergenceWarning, match="MAX_(RANK|DEGREE).*across the axes"):
         jh.approximate(
@@ -142,7 +144,7 @@ def test_a_kink_across_the_axes_says_so():
         )
 
 
-@slow
+@pytest.mark.slow
 def test_pieces_beside_other_bases_with_complex_arrays_in_float32():
     def f(x, y, z):
         return jnp.stack([jnp.abs(y - 0.3) * jnp.exp(1j * jnp.sin(x)), z * jnp.sign(y + 0.4)], -1)
@@ -177,7 +179,7 @@ def integral(c, choice, is_given):
     return g.integrate(), info
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_as_a_kink_or_a_jump_moves(mode):
     slope, c = jax.jit(mode(integral, has_aux=True)), 0.3
@@ -193,7 +195,7 @@ def test_derivatives_as_a_kink_or_a_jump_moves(mode):
     assert "`breaks`" in jh.Status.STALLED.message
 
 
-@slow
+@pytest.mark.slow
 def test_a_jump_that_stays_in_place_needs_no_breaks():
     def integral(c):
         def f(x):

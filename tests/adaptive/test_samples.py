@@ -10,26 +10,12 @@ from jaxhyper._sampling.evaluator import Evaluator
 from tests.cases import UNIT, numpy_error
 from tests.compiles import compiled_programs
 from tests.models import MODELS, TOLERANCES
+from tests.sampling.evaluators import Spy
 
 NAMES = [
     pytest.param(name, marks=[pytest.mark.slow] * (len(model.domain) > 3))
     for name, model in MODELS.items()
 ]
-
-
-class Recorded:
-    """A NumPy function that keeps the points of its calls."""
-
-    def __init__(self, f):
-        self.f, self.batches = f, []
-
-    def __call__(self, *x):
-        self.batches.append(np.stack([np.ravel(np.asarray(each)) for each in x], axis=1))
-        return self.f(*x)
-
-    @property
-    def points(self):
-        return np.vstack(self.batches)
 
 
 @pytest.fixture
@@ -46,13 +32,13 @@ def requests(monkeypatch):
 def test_models_converge_within_their_budgets(name, requests):
     model = MODELS[name]
     for rtol, budget in zip(TOLERANCES, model.budgets, strict=False):
-        f = Recorded(model.using(np))
+        f = Spy(model.using(np))
         requests.clear()
         g, info = jh.approximate(f, model.domain, rtol=rtol, max_samples=budget)
         assert info.converged
         assert numpy_error(f.f, g, model.domain) <= min(3 * rtol, 5 * info.error + 1e-14)
-        assert len(f.points) == info.num_samples <= budget
-        assert len(np.unique(f.points, axis=0)) > 0.95 * len(f.points) - 2
+        assert f.count == info.num_samples <= budget
+        assert len(np.unique(np.vstack(f.calls), axis=0)) > 0.95 * f.count - 2
         assert len(requests) <= 5 * g.rank + 30
 
         budget = 3 * budget // 2
@@ -65,10 +51,10 @@ def test_models_converge_within_their_budgets(name, requests):
 def test_a_budget_that_is_too_small_is_kept_and_the_error_is_measured(name):
     model, errors = MODELS[name], []
     for budget in np.unique(np.geomspace(10, model.budgets[0] / 5, 25).astype(int)).tolist():
-        f = Recorded(model.using(np))
+        f = Spy(model.using(np))
         with pytest.warns(jh.ConvergenceWarning, match="MAX_SAMPLES.*`max_samples`"):
             g, info = jh.approximate(f, model.domain, max_samples=budget)
-        assert len(f.points) == info.num_samples <= budget
+        assert f.count == info.num_samples <= budget
         errors.append(numpy_error(f.f, g, model.domain))
         assert errors[-1] <= 10 * info.error
     assert errors[-1] < 0.3
@@ -84,6 +70,7 @@ def test_min_samples_finds_a_narrower_feature():
     np.testing.assert_allclose(g(0.3217), 2, rtol=3e-6)
 
 
+@pytest.mark.slow
 def test_hints_find_peaks_that_the_first_look_misses():
     modes = np.array([[0.31, -0.42, 0.55], [-0.6, 0.2, -0.13]])
 
@@ -107,12 +94,13 @@ def test_only_zeros_warn_unless_atol_allows_them():
 
 
 def test_the_corners_come_first():
-    f = Recorded(lambda x, y, z: np.where((x == 1) & (y == -1) & (z == 1), np.nan, x))
+    f = Spy(lambda x, y, z: np.where((x == 1) & (y == -1) & (z == 1), np.nan, x))
     with pytest.raises(ValueError, match=r"\(1\.0, -1\.0, 1\.0\)"):
         jh.approximate(f, UNIT[:1] * 3)
-    assert len(f.points) < 20
+    assert f.count < 20
 
 
+@pytest.mark.slow
 def test_a_new_function_and_a_loop_of_builds_never_compile_the_search_again():
     g, _ = jh.approximate(lambda x, y: jnp.cos(x * y), UNIT, rtol=1e-8)
     with compiled_programs() as names:
@@ -173,3 +161,13 @@ def test_a_budget_and_traced_hints_under_jit_and_grad():
     assert info.converged
     assert sum(calls) == info.num_samples <= 300
     np.testing.assert_allclose(slope, np.exp(0.5), rtol=1e-8)
+
+
+@pytest.mark.parametrize("budget", [10, 100, 2500])
+def test_a_look_as_large_as_the_budget_does_not_pass_it(budget):
+    for xp in (np, jnp):
+        with pytest.warns(jh.ConvergenceWarning, match="MAX_SAMPLES"):
+            _, info = jh.approximate(
+                MODELS["f2"].using(xp), UNIT, min_samples=budget, max_samples=budget, hints=[[0, 0]]
+            )
+        assert info.num_samples <= budget

@@ -68,6 +68,7 @@ def test_a_value_that_is_not_finite_is_an_error_that_names_the_point(name, point
         run(name)
 
 
+@pytest.mark.slow
 def test_new_values_give_the_new_function_and_compile_nothing():
     state = {"shift": np.array(0.0)}
 
@@ -93,6 +94,7 @@ def scaled_peak(x, y, c):
 
 
 @pytest.mark.parametrize("basis", [("legendre", "chebyshev"), ("fourier", "legendre")])
+@pytest.mark.slow
 def test_each_basis_in_and_out_of_jit(basis):
     domain = [(0.5, 2.5), (-3.0, -1.0)]
 
@@ -118,6 +120,7 @@ def test_each_basis_in_and_out_of_jit(basis):
     np.testing.assert_allclose(padded(*x), g(*x), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_vmap_and_scan_give_each_member_its_own_report():
     def build(c):
         g, info = jh.approximate(
@@ -138,6 +141,7 @@ def test_vmap_and_scan_give_each_member_its_own_report():
     assert np.isnan(slopes[3])
 
 
+@pytest.mark.slow
 def test_a_degree_just_within_the_capacity_converges_and_one_past_it_does_not():
     def build(frequency):
         return jh.approximate(
@@ -160,6 +164,7 @@ def test_atol_serves_a_function_that_is_only_rounding():
     assert g(0.1, 0.2) == 0
 
 
+@pytest.mark.slow
 def test_min_degree_finds_a_feature_between_the_probes():
     def f(x, y):
         return 1 + jnp.exp(-2e5 * ((x - 0.0215) ** 2 + (y - 0.0215) ** 2))
@@ -197,6 +202,7 @@ def test_float32():
         assert relative_error(lambda x, y: scaled_peak(x, y, 0.5), g, UNIT) < 1e-5
 
 
+@pytest.mark.slow
 def test_vector_values_share_their_samples():
     def f(x, y):
         orders = jnp.arange(6.0).reshape(2, 3)
