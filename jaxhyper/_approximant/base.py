@@ -23,7 +23,7 @@ from jaxhyper._approximant import (
 )
 from jaxhyper._approximant.operators import OperatorMethods
 from jaxhyper._approximant.pytree import wrap
-from jaxhyper._approximant.statistics import Density, StatisticalMethods
+from jaxhyper._approximant.statistics import StatisticalMethods
 
 
 class Approximant(OperatorMethods, StatisticalMethods):
@@ -380,7 +380,6 @@ class Approximant(OperatorMethods, StatisticalMethods):
         args: tuple[Any, ...] = (),
         ax: Any = None,
         resolution: int | None = None,
-        density: Density = None,
         **style: Any,
     ) -> Any:
         """Draw with matplotlib, and return the axes.
@@ -395,7 +394,6 @@ class Approximant(OperatorMethods, StatisticalMethods):
             args: further arguments of `f`.
             ax: the axes to draw on. By default a new figure is made.
             resolution: the number of points along an axis.
-            density: for the Sobol' indices, as in `mean`.
             **style: passed to matplotlib's `plot`, `contourf`, `plot_surface` or `bar`.
 
         Examples:
@@ -404,4 +402,4 @@ class Approximant(OperatorMethods, StatisticalMethods):
             >>> g.plot("sobol_indices").get_ylabel()
             'share of the variance'
         """
-        return plotting.plot(self._series, kind, f, args, ax, resolution, density, style)
+        return plotting.plot(self._series, kind, f, args, ax, resolution, style)

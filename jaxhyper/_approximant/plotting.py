@@ -30,13 +30,11 @@ MAX_LEGEND = 8
 BAR_WIDTH = 0.4
 
 
-def _check(g: Series, kind: str, f: Any, args: Any, ax: Any, density: Any) -> None:
+def _check(g: Series, kind: str, f: Any, args: Any, ax: Any) -> None:
     if kind == "error" and not callable(f):
         raise TypeError(f"A plot of the error needs the function `f`; got {f!r}.")
     if kind != "error" and f is not None:
         raise ValueError(f"`f` is only for a plot of the error; `kind` is {kind!r}.")
-    if kind != "sobol_indices" and density is not None:
-        raise ValueError(f"`density` is only for a plot of Sobol' indices; `kind` is {kind!r}.")
     if kind in ("singular_values", "surface") and g.ndim == 1:
         raise ValueError(f'`kind` "{kind}" needs two or more variables.')
     if kind == "zeros" and (g.ndim > 2 or g.dtype.kind == "c"):
@@ -59,12 +57,11 @@ def plot(
     args: Any,
     ax: Any,
     resolution: Any,
-    density: Any,
     style: dict[str, Any],
 ) -> Any:
     """Draw one kind of picture, and return its axes."""
     kind = check_choice("kind", kind or ("values" if f is None else "error"), KINDS)
-    _check(g, kind, f, args, ax, density)
+    _check(g, kind, f, args, ax)
     default = SURFACE_POINTS if kind == "surface" else CONTOUR_POINTS if g.ndim > 1 else LINE_POINTS
     resolution = default if resolution is None else check_integer("resolution", resolution, 2)
     pyplot = import_extra("matplotlib.pyplot")
@@ -75,7 +72,7 @@ def plot(
     if kind == "zeros":
         _draw_zeros(ax, g, resolution, style)
     elif kind == "sobol_indices":
-        _draw_indices(ax, g, density, style)
+        _draw_indices(ax, g, style)
     elif kind in ("coefficients", "singular_values"):
         _draw_decay(ax, g, kind, style)
     else:
@@ -182,8 +179,8 @@ def _draw_zeros(ax: Any, g: Series, resolution: int, style: dict[str, Any]) -> N
     _legend(ax)
 
 
-def _draw_indices(ax: Any, g: Series, density: Any, style: dict[str, Any]) -> None:
-    places, indices = np.arange(g.ndim), wrap(g).sobol_indices(density)
+def _draw_indices(ax: Any, g: Series, style: dict[str, Any]) -> None:
+    places, indices = np.arange(g.ndim), wrap(g).sobol_indices()
     for side, label, shares in zip((-1, 1), ("first order", "total"), indices, strict=True):
         ax.bar(
             places + side * BAR_WIDTH / 2, shares, **{"width": BAR_WIDTH, "label": label} | style

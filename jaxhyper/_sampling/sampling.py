@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxhyper._basis.interval import from_reference
-from jaxhyper._core.arrays import is_traced, real_dtype, round_up
+from jaxhyper._core.arrays import is_traced, real_dtype
 from jaxhyper._core.checks import check_integer
 from jaxhyper._sampling import host, slips, tracing
 from jaxhyper._sampling.faults import not_finite_error
@@ -76,10 +76,6 @@ class Target:
             mapped = jax.vmap(mapped, ([0 if k == axis else None for k in range(len(axes))],))
         x = [self._place(t, axis) for axis, t in enumerate(axes)]
         return mapped(x).astype(self.dtype)
-
-    def num_calls(self, valid: Array) -> Array | int:
-        """The calls of f that sampling with this mask makes."""
-        return valid.sum() if self.on_host else round_up(valid.size, self.num_devices)
 
     def share_out(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Apply a function that maps over the rows of `arrays`, by devices and then by batches.

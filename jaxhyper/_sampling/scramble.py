@@ -30,12 +30,6 @@ def weights(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: Any) ->
     return (numbers + jnp.sign(numbers)) / 2
 
 
-def spread_to_ends(seed: ArrayLike, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Numbers in (-1, 1) that crowd towards the ends, where a series tends to err most."""
-    numbers = uniform(seed, stream, shape, dtype)
-    return numbers * (3 - numbers**2) / 2
-
-
 def spread_points(count: int, ndim: int) -> np.ndarray:
     """Points of low discrepancy in (0, 1)ᵈ, by the generalised golden ratio."""
     ratio = 2.0

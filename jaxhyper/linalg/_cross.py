@@ -1,6 +1,5 @@
 """Cross approximation: Gaussian elimination that stops at a tolerance."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,12 +40,6 @@ def find_pivot(residual: Array) -> Pivot:
     return Pivot(row, largest(get(residual, row))[0], size)
 
 
-def eliminate(residual: Array, left: Array, right: Array) -> tuple[Array, Pivot]:
-    """Subtract one term of a cross from its residual, and find the next pivot."""
-    residual = residual - left[:, None] * right
-    return residual, find_pivot(residual)
-
-
 class Reduction(NamedTuple):
     """An elimination done in place. `work[columns[k]]` holds the multipliers of pivot k."""
 
@@ -75,9 +68,7 @@ def reduce(
     work: Array,
     in_use: tuple[ArrayLike, ArrayLike],
     capacity: int,
-    is_wanted: Callable[[Array, Array], Array],
-    *,
-    interpolate: bool = False,
+    tolerance: ArrayLike,
 ) -> Reduction:
     """Eliminate with complete pivoting, in place.
 
@@ -85,9 +76,7 @@ def reduce(
         work: the transposed matrix, in a buffer of `work_shape`.
         in_use: the matrix's numbers of rows and of columns. The rest of the buffer is ignored.
         capacity: the most pivots to take.
-        is_wanted: says, from the rank so far and the next pivot's modulus, whether to take it.
-        interpolate: whether to go on to Gauss–Jordan form. The multipliers are then the identity
-            on the pivot rows, and give every row of the matrix from those.
+        tolerance: the modulus up to which a pivot is left.
     """
     shape = (min(TILE[0], work.shape[0]), min(TILE[1], work.shape[1]))
     num_rows, num_columns = (jnp.asarray(count, jnp.int32) for count in in_use)
@@ -109,7 +98,7 @@ def reduce(
         is_pivot = (columns == pivot.column) & (k >= 0)
         is_free = state.is_free & ~is_pivot
         row = window(done.work, (len(done.work), 1), 0, pivot.row)[:, 0]
-        factors = jnp.where((k >= 0) & (is_free | interpolate), row, 0)
+        factors = jnp.where((k >= 0) & is_free, row, 0)
         multipliers = get(done.work, pivot.column) / jnp.where(k < 0, 1, get(row, pivot.column))
         # An exact 1 clears the pivot's row, so that it is never taken twice.
         multipliers = jnp.where(jnp.arange(len(multipliers)) == pivot.row, 1, multipliers)
@@ -139,7 +128,7 @@ def reduce(
 
     def unfinished(state: _Elimination) -> Array:
         rank, size = state.reduction.rank, state.pivot.size
-        return (rank < 0) | ((rank < capacity) & (size > 0) & is_wanted(rank, size))
+        return (rank < 0) | ((rank < capacity) & (size > 0) & (size > tolerance))
 
     indices, size = jnp.zeros(capacity, jnp.int32), jnp.zeros((), real_dtype(work.dtype))
     right = jnp.zeros((capacity, len(work)), work.dtype)
@@ -162,6 +151,6 @@ def cross(
     m, n = matrix.shape
     work = fit_shape(jax.lax.stop_gradient(matrix).T, work_shape(m, n))
     in_use = (m if num_rows is None else num_rows, n)
-    done = reduce(work, in_use, capacity, lambda _, size: size > tolerance)
+    done = reduce(work, in_use, capacity, tolerance)
     left = jnp.where(jnp.arange(capacity) < done.rank, done.work[done.columns, :m].T, 0)
     return Cross(left, done.right[:, :n], done.rows, done.columns, done.rank, done.error)

@@ -97,7 +97,6 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
         ("`kind`", lambda: LINE.plot("zeros")),
         ("`kind`", lambda: LINE.plot("pie")),
         ("`ax`", lambda: PLANE.plot("surface", ax=pyplot.gca())),
-        ("`density`", lambda: LINE.plot(density=abs)),
         ("`kind`", lambda: LINE.plot("singular_values")),
         ("`f`", lambda: LINE.plot("error")),
         ("`f`", lambda: LINE.plot("values", f=abs)),
