@@ -25,9 +25,14 @@ MAX_WORKERS = 4
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_cmdline_main(config):
-    """Run the whole suite in parallel, by files, since the tests of a file share programs."""
+    """With no file named: leave out the slow tests unless `-m` is given, and run in parallel.
+
+    Workers take whole files, since the tests of a file share programs.
+    """
     option = config.option
     is_plain_run = not (option.file_or_dir or option.usepdb or hasattr(config, "workerinput"))
+    if not (option.file_or_dir or option.markexpr):
+        option.markexpr = "not slow"
     if is_plain_run and getattr(option, "numprocesses", 0) is None:
         option.numprocesses, option.dist = min(os.cpu_count() or 1, MAX_WORKERS), "loadfile"
         # Idle BLAS threads spin, and would take the cores of the other workers.

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 import jaxhyper as jh
 from tests.quick import compile_quickly  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 BOX = [(0, 1), (0, 1)]
 CAPACITY = {"max_degree": 16, "max_rank": 8}
 

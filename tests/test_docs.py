@@ -14,6 +14,7 @@ WITH_EXAMPLES = [name for name, text in TEXTS.items() if examples(text) and name
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
+@pytest.mark.slow
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(TEXTS[name], name, {})

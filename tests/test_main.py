@@ -9,6 +9,7 @@ import pytest
 from jaxhyper.__main__ import main
 
 
+@pytest.mark.slow
 def test_table_and_plot(tmp_path, capsys):
     main(["--function", "f2", "--degree", "15", "--plot", str(tmp_path / "maps.png")])
     lines = [line for line in capsys.readouterr().out.splitlines() if line.startswith("f2")]

@@ -105,6 +105,7 @@ def padded(g):
     return g._resized((512, 256), (128,))
 
 
+@pytest.mark.slow
 def test_padding_is_skipped_and_nothing_else():
     g, x = padded(PLANE), random_points(PLANE, MANY)
     first, second = (np.array(core) for core in g.params)
@@ -153,6 +154,7 @@ def test_a_cached_table_is_never_stale():
     assert_close(mutable(*x), 3 * expected)
 
 
+@pytest.mark.slow
 def test_a_first_call_inside_jit_caches_no_tracer():
     g, x = random_series(MIXED[:2], (61, 71), 3), random_points(PLANE, FEW)
     with jax.checking_leaks():
@@ -175,6 +177,7 @@ def test_a_loop_of_new_shapes_compiles_once():
     assert names == []
 
 
+@pytest.mark.slow
 def test_many_points_go_in_slabs_and_chunks():
     x = random_points(PLANE, 100_003)
     kept = np.r_[0:100_003:97, -1]

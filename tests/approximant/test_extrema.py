@@ -103,6 +103,7 @@ def test_array_values_and_two_derivatives_in_one_variable():
 
 
 @pytest.mark.parametrize(("ndim", "size"), [(3, 140), (10, 12)])
+@pytest.mark.slow
 def test_a_sum_of_random_polynomials_in_many_variables(ndim, size):
     lines = np.random.default_rng(ndim).normal(size=(ndim, size))
     cores = np.zeros((ndim, 2, size, 2))

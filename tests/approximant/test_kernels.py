@@ -131,6 +131,7 @@ def test_few_points_get_no_table_and_kept_tables_are_bounded(monkeypatch):
     assert len(evaluation._store(g._series, True)._arrays) == 1
 
 
+@pytest.mark.slow
 def test_tables_go_with_their_approximant():
     def count_stores():
         gc.collect()

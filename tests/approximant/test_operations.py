@@ -214,7 +214,7 @@ def test_operands_must_share_domain_and_bases():
         ("`outside`", lambda g: g.at(0, 0.6, outside="zero")),
         ("`other`", lambda g: g.inner(1.0)),
         ("broadcast", lambda g: g * np.ones(3)),
-        ("unsupported operand", lambda g: g / g),
+        ("jh.compose", lambda g: g / g),
         ("unsupported operand", lambda g: g + None),
         ("zero", lambda g: g / 0),
         ("vmap", lambda g: jax.tree.map(lambda leaf: np.asarray(leaf)[None], g).norm()),

@@ -58,6 +58,7 @@ def by_approximant(c):
     return results, results
 
 
+@pytest.mark.slow
 def test_gradients_in_the_parameters_of_f():
     compiled, step = jax.jit(jax.jacrev(by_approximant, has_aux=True)), 1e-5
     for c in (0.0, 0.3):

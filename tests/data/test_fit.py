@@ -58,6 +58,7 @@ def test_the_direct_solve_is_differentiable():
     np.testing.assert_allclose(second[1], (slopes[2] - slopes[0]) / (2 * h), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_low_rank_fit_beats_the_noise():
     x, fresh, random = uniform(5000), uniform(5000, seed=1), np.random.default_rng(2)
     for f in [
@@ -74,6 +75,7 @@ def test_a_low_rank_fit_beats_the_noise():
         np.testing.assert_allclose(info.error * abs(values).max(), misfit)
 
 
+@pytest.mark.slow
 def test_a_complex_vector_train_is_recovered_under_jit():
     truth = random_series(MIXED, (4, 5, 3), 2, (2,), complex)
     x, fresh = random_points(truth, 400), random_points(truth, 50, seed=5)
@@ -86,6 +88,7 @@ def test_a_complex_vector_train_is_recovered_under_jit():
     np.testing.assert_allclose(numpy_values(g, *fresh), numpy_values(truth, *fresh), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_optimiser_trains_the_factors(monkeypatch):
     monkeypatch.setattr("jaxhyper._data.training.SWEEPS", 1)
     x = uniform(100, 1)
@@ -97,6 +100,7 @@ def test_the_optimiser_trains_the_factors(monkeypatch):
 
 
 @pytest.mark.parametrize("rank", [None, 2])
+@pytest.mark.slow
 def test_float32(rank):
     x, fresh = uniform(600), uniform(100, seed=1)
     with jax.enable_x64(False):

@@ -75,6 +75,7 @@ def test_real_tables():
             assert jh.from_grid(*arguments, **options)[1].status == status
 
 
+@pytest.mark.slow
 def test_gains_multiply_over_the_axes():
     def build(grid, table):
         return jh.from_grid(grid, table, degree=(26, 21))

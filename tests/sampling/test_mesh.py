@@ -5,7 +5,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from scipy.special import expi
+
+pytestmark = pytest.mark.slow
 
 WORKER = pathlib.Path(__file__).with_name("mesh_worker.py")
 C = 0.7

@@ -45,6 +45,7 @@ def test_both_modes_to_second_order_with_complex_inputs(exp):
     np.testing.assert_allclose(found, exact, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_gradient_through_an_adaptive_ode_solver():
     def f(x, y, c):
         times = jnp.array([0.0, 1.0])

@@ -34,6 +34,7 @@ def dense(*args):
 
 
 @pytest.mark.parametrize(("spike", "passes"), [(0.0, 1), (1.0, 3)])
+@pytest.mark.slow
 def test_a_guess_that_misses_is_followed_by_a_sketch(spike, passes):
     g, info = build(spike=spike)
     assert oracle.distance(g.coefficients(), dense(1.0, 2.0, spike)) < 1e-8

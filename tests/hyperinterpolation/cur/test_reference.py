@@ -9,7 +9,7 @@ import jaxhyper as jh
 from jaxhyper import _paper
 from tests import oracle
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxhyper.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxhyper.ConvergenceWarning")]
 
 # S and the error for f1, f2 and f3, from a NumPy program that forms the whole matrix.
 REFERENCE = {
