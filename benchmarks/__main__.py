@@ -1,10 +1,8 @@
-"""Run the benchmarks, and write their tables and plots into docs/performance.md."""
+"""Run the benchmarks, and write their tables and plots into docs/."""
 
 import argparse
-import importlib.metadata
 import os
 import pathlib
-import platform
 import re
 import subprocess
 import sys
@@ -12,38 +10,37 @@ import sys
 from benchmarks._figures import FOLDER_VARIABLE
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
-NAMES = ("construction", "evaluation", "derivatives", "many_variables", "paper")
+TIMED = (
+    "costly",
+    "construction",
+    "evaluation",
+    "derivatives",
+    "many_variables",
+    "operations",
+    "paper",
+)
+PAGES = dict.fromkeys(("samples", *TIMED), "performance.md") | {"honesty": "accuracy.md"}
 
 
-def measure(name, with_figures):
+def measure(name):
     """Each benchmark gets a process of its own, so that its first calls are really first."""
-    environment = os.environ | ({FOLDER_VARIABLE: str(DOCS / "figures")} if with_figures else {})
+    environment = os.environ | {FOLDER_VARIABLE: str(DOCS / "figures")}
     command = [sys.executable, "-m", f"benchmarks.{name}"]
     return subprocess.check_output(command, text=True, cwd=DOCS.parent, env=environment).strip()
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)}; by default all")
-    parser.add_argument(
-        "--newest", action="store_true", help="write the tables for the newest JAX instead"
-    )
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(NAMES):
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(PAGES)}; by default all")
+    names = parser.parse_args().names
+    if unknown := set(names) - set(PAGES):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
-    page = DOCS / "performance.md"
-    versions = f"JAX {importlib.metadata.version('jax')}, Python {platform.python_version()}"
-    for name in options.names or NAMES:
-        tables = measure(name, with_figures=not options.newest)
+    for name in names or PAGES:
+        tables, page = measure(name), DOCS / PAGES[name]
         print(f"## {name}\n\n{tables}\n", flush=True)
-        if options.newest:
-            name += " newest"
-            tables = f"<details><summary>With {versions}</summary>\n\n{tables}\n\n</details>"
-        else:
-            tables = f"With {versions}:\n\n{tables}"
         pattern = f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)"
         before, after = re.split(pattern, page.read_text("utf-8"), maxsplit=1, flags=re.S)
-        page.write_text(f"{before}{tables}\n{after}", "utf-8")
+        page.write_text(f"{before}\n{tables}\n\n{after}", "utf-8")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def measure(f):
     return bool(info.converged), error / f.rtol, error / max(float(info.error), rounding)
 
 
-def run(count=150):
+def run(count=120):
     """Each row has `count` functions in each precision."""
     jax.config.update("jax_enable_x64", True)
     rows = []

@@ -15,7 +15,6 @@ RTOL = 1e-10
 # Each of teneva's sweeps adds two to the rank, which is about 9.
 MAX_SWEEPS = 8
 DIMENSIONS = (5, 10, 20, 40)
-SMALL_CAPACITY = {"max_degree": 32, "max_rank": 16}
 
 
 def f(*x):
@@ -52,10 +51,9 @@ def run():
         domain = [(-1, 1)] * ndim
         build = functools.partial(jh.approximate, f, domain, rtol=RTOL)
         (g, info), first, warm = first_and_warm(build, 10)
-        fitted = warm_time(functools.partial(build, **SMALL_CAPACITY), 10)
         samples, error = int(info.num_samples), relative_error(f, g, domain, 1000)
         peer_time, peer_samples, peer_error = beside(ndim, max(g.degree) + 3)
-        times = map(format_time, (first, warm, fitted))
+        times = map(format_time, (first, warm))
         peer = format_time(peer_time), f"{peer_samples:,}", f"{peer_error:.0e}"
         speed_up = f"{peer_time / warm:.2g}"
         rows.append([ndim, g.rank, *times, f"{samples:,}", f"{error:.0e}", *peer, speed_up])
@@ -66,7 +64,7 @@ def run():
         "samples": {"approximate": our_samples, "teneva": their_samples},
     }
     save_curves("many_variables", "variables", DIMENSIONS, panels, "log")
-    header = ["variables", "rank", "first call", "warm", "warm at 32 × 16", "samples", "error"]
+    header = ["variables", "rank", "first call", "warm", "samples", "error"]
     return table([*header, "teneva: time", "samples", "error", "speed-up"], rows)
 
 
