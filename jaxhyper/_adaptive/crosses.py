@@ -18,7 +18,7 @@ from jaxhyper._adaptive.loops import for_range
 from jaxhyper._adaptive.moves import Gaps, move
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._core.arrays import fit_shape
-from jaxhyper._core.compact import get, put, take
+from jaxhyper._core.compact import divide, get, put, take
 from jaxhyper._sampling import scramble
 
 # The most trials of one bond in a round: in two variables, and in more, where bonds are many.
@@ -42,6 +42,7 @@ class Crosses(NamedTuple):
     #: With A[I, J] = L D U in the order of elimination: L⁻¹ and U⁻ᵀ, whose last axis is the slots.
     inverses: Array  #: (bonds, 2, max_rank, max_rank)
     pivots: Array  #: (bonds, max_rank): D, and 1 past the rank
+    spots: Array  #: (bonds, max_rank, ndim): where each row's pivot lies
     residuals: Array  #: the largest entry left in the block
     is_full: Array  #: whether that would be a pivot, if there were room
     is_new: Array  #: (bonds, 2, max_rank): slots whose fibres and cores are still to be sampled
@@ -64,6 +65,7 @@ def empty(layout: Layout) -> Crosses:
         num_trials=counts,
         inverses=jnp.zeros((bonds, 2, rank, rank), layout.dtype),
         pivots=jnp.ones((bonds, rank), layout.dtype),
+        spots=jnp.zeros((bonds, rank, layout.ndim), layout.coordinate_dtype),
         residuals=jnp.zeros(bonds, layout.real),
         is_full=jnp.zeros(bonds, bool),
         is_new=jnp.full((bonds, 2, rank), layout.ndim == 1),
@@ -95,6 +97,12 @@ def random_pivots(layout: Layout, crosses: Crosses, seed: Array, bonds: Array) -
     shares = (scramble.uniform(seed, 5, (2, *bonds.shape), np.float32) + 1) / 2
     slots = (shares * take(crosses.ranks, bonds).astype(np.float32)[None]).astype(np.int32)
     return join(layout, crosses, bonds, slots[0], slots[1])[..., :-1]
+
+
+def spots_in_turn(crosses: Crosses, seed: Array, count: int) -> Array:
+    """Some pivots of all bonds. They take turns, since any one may lie beside a feature."""
+    turns, bonds = divide(seed * count + np.arange(count, dtype=np.int32), len(crosses.ranks))
+    return take(crosses.spots, bonds, divide(turns, jnp.maximum(take(crosses.ranks, bonds), 1))[1])
 
 
 def draw_trials(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive.crosses import PLATEAU, Crosses
+from jaxhyper._adaptive.crosses import PLATEAU, Crosses, join
 from jaxhyper._adaptive.layout import Goal, Layout, useful_rooms
 from jaxhyper._adaptive.loops import for_range, repeat_while, when
 from jaxhyper._core.arrays import fit_shape
@@ -132,7 +132,7 @@ def select(
         rank = largest((is_needless | (order == most(crosses.ranks, bond))).astype(real))[0]
         pivots = record.pivots * goal.unit
         residual = get(jnp.minimum(jnp.abs(pivots), sizes * goal.unit), rank)
-        return _move_to_slots(crosses, bond, record, rank)._replace(
+        return _move_to_slots(layout, crosses, bond, record, rank)._replace(
             ranks=put(crosses.ranks, rank, bond),
             pivots=put(crosses.pivots, jnp.where(order < rank, pivots, 1)[:-1], bond),
             residuals=put(crosses.residuals, residual, bond),
@@ -145,7 +145,9 @@ def select(
     return for_range(0, layout.num_bonds, 1, visit, crosses)
 
 
-def _move_to_slots(crosses: Crosses, bond: Array, record: _Record, rank: Array) -> Crosses:
+def _move_to_slots(
+    layout: Layout, crosses: Crosses, bond: Array, record: _Record, rank: Array
+) -> Crosses:
     """Put the chosen rows and columns first, with their block and the factors' inverses."""
     sources, max_rank = _assign_slots(record.steps < rank, rank), crosses.pivots.shape[1]
     sides, slots = np.indices((2, max_rank), np.int32)
@@ -167,7 +169,9 @@ def _move_to_slots(crosses: Crosses, bond: Array, record: _Record, rank: Array) 
     tables = crosses.blocks, crosses.inverses
     blocks, inverses = for_range(0, jnp.maximum(rank, old_rank), tile, move_rows, tables)
     is_new = get(crosses.is_new, bond) | (kept != slots) | (kept >= old_rank)
+    spots = join(layout, crosses, jnp.full(max_rank, bond), kept[0], partners[0, 0])
     return crosses._replace(
+        spots=put(crosses.spots, spots[:, :-1], bond),
         points=put(crosses.points, take(get(crosses.points, bond), sides, kept), bond),
         blocks=blocks,
         lines=record.lines,

@@ -216,21 +216,6 @@ def measure(layout: Layout, fibres: Fibres, crosses: Crosses, domain: Array, goa
     )
 
 
-def extremes(layout: Layout, fibres: Fibres, crosses: Crosses, domain: Array) -> Array:
-    """The two points that take from each axis the highest, or the lowest, node of its first fibre.
-
-    They lie near the maximum and the minimum of f, which random points miss in many variables. The
-    one that is less like the first pivot comes first.
-    """
-    values = fibres.values[: layout.ndim, 0, NUM_LEADS:].real
-    values = jnp.where(crosses.pivots[0, 0].real > 0, -values, values)
-    in_use = np.arange(values.shape[1], dtype=np.int32)[None] < num_nodes(layout, fibres)[:, None]
-    nodes = jnp.where(in_use[None], jnp.stack([values, -values]), -jnp.inf).argmax(axis=2)
-    return take(
-        coordinates(layout, fibres, domain), np.arange(layout.ndim)[None], NUM_LEADS + nodes
-    )
-
-
 def _locate(layout: Layout, fibres: Fibres, domain: Array, axis: Array, x: Array) -> Any:
     """The piece of each coordinate, or -1 on an axis of one series, and its angle's cos and sin."""
     bounds, piece = get(domain, axis)[None], jnp.full(len(x), -1, np.int32)

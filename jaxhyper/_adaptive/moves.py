@@ -97,3 +97,12 @@ def move(seed: Array, points: Array, kinds: Any, gaps: Gaps, redraw: Array | boo
     moved = jnp.clip(target + (1 - length) * (points - target), lower, upper)
     moves = random(4) < jnp.maximum(rate, FEW_COORDINATES / ndim)
     return jnp.where(redraw, in_gap, jnp.where(moves, moved, points))
+
+
+def nudge(seed: Array, points: Array, gaps: Gaps) -> Array:
+    """Move points of shape `(n, ndim)` a tenth to ten times as far as the nearest end of a gap."""
+    distances = jnp.abs(points[..., None] - gaps.ends[None])
+    reach = jnp.where(distances > 0, distances, jnp.inf).min(axis=2)
+    lengths = jnp.exp(2.3 * scramble.uniform(seed, 6, (len(points), 1), points.dtype))
+    steps = reach * lengths * scramble.uniform(seed, 7, points.shape, points.dtype)
+    return jnp.clip(points + steps, gaps.ends[None, :, 0], gaps.ends[None, :, -1])

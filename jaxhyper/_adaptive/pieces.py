@@ -121,16 +121,6 @@ def nodes(bounds: Array) -> Array:
     return jnp.concatenate([inner, ends], axis=-1)
 
 
-def at_finest(layout: Layout, pieces: Pieces, points: Array) -> Array:
-    """Move 16 points beside the ends of the narrowest pieces, where a singular point would be."""
-    widths = jnp.where(pieces.in_use, pieces.bounds[..., 1] - pieces.bounds[..., 0], jnp.inf)
-    lower, upper = take(pieces.bounds, np.arange(layout.ndim), widths.argmin(axis=1)).T
-    rows, axes = np.indices(points.shape)
-    shares = np.array([-0.1, 0.1, 0.9, 1.1], points.dtype)[rows >> 2 * (axes % 2) & 3]
-    is_graded = np.array(layout.is_piecewise) & (pieces.counts > 1)
-    return jnp.where(is_graded, lower + shares * (upper - lower), points)
-
-
 def node_at(pieces: Pieces, axes: Array, numbers: Array) -> Array:
     """The place among a fibre's nodes of those with these numbers, the sampled ones first."""
     piece, node = jnp.divmod(jnp.maximum(numbers, 0), NUM_NODES)

@@ -15,9 +15,8 @@ from jax import Array
 from jaxhyper._adaptive.layout import NUM_LEADS, Layout
 from jaxhyper._adaptive.look import Look
 from jaxhyper._adaptive.loops import for_range, when
-from jaxhyper._adaptive.moves import Gaps, move
 from jaxhyper._adaptive.requests import Request
-from jaxhyper._core.arrays import einsum, fit_shape, round_up
+from jaxhyper._core.arrays import einsum, round_up
 from jaxhyper._core.compact import put, take, window
 
 # Values that all have so few bits are the rounding errors of larger numbers.
@@ -155,11 +154,3 @@ def test(
         values=put(probes.values, take(probes.values, slice(None), take(places, worst)), 0),
         errors=-negated,
     )
-
-
-def fresh_points(layout: Layout, probes: Probes, seed: Array, gaps: Gaps, pivots: Array) -> Array:
-    """A batch less the leads: moves from the leads, from the worst one most, and from `pivots`."""
-    order = np.arange(batch_size(layout) - NUM_LEADS, dtype=np.int32)
-    leads = probes.points[np.where(order % 3 == 0, 0, order // 3 % NUM_LEADS)]
-    starts = jnp.where(order[:, None] % 3 == 2, fit_shape(pivots, order.shape), leads)
-    return move(seed, starts, order + seed, gaps, False)

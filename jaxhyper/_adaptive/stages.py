@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive import budget, elimination, resolution, train
+from jaxhyper._adaptive import budget, elimination, landmarks, resolution, train
 from jaxhyper._adaptive import crosses as cross
 from jaxhyper._adaptive import fibres as fibre
 from jaxhyper._adaptive import pieces as piecewise
@@ -41,7 +41,7 @@ def after_trials(layout: Layout, state: State) -> State:
     allowed, may_swap = budget.affordable_trials(layout, state, counts)
 
     leads = state.probes.points[:NUM_LEADS]
-    extremes = fibre.extremes(layout, state.fibres, crosses, state.domain)
+    extremes = landmarks.extremes(layout, state.fibres, crosses, state.domain)
     with_extremes = jnp.stack([extremes, leads[:2]], axis=1).reshape(leads.shape)
     leads = jnp.where(tally.num_passes == 1, with_extremes, leads)
     trials = cross.draw_trials(layout, crosses, tally.num_rounds, between, leads, num_leads)

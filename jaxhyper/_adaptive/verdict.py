@@ -7,17 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive import budget, train
-from jaxhyper._adaptive import crosses as cross
+from jaxhyper._adaptive import budget, climb, train
 from jaxhyper._adaptive import fibres as fibre
-from jaxhyper._adaptive import pieces as piecewise
 from jaxhyper._adaptive import probes as probe
 from jaxhyper._adaptive.layout import NUM_LEADS, Layout
 from jaxhyper._adaptive.loops import when
-from jaxhyper._adaptive.probes import Probes
 from jaxhyper._adaptive.resolution import SOLVER_JUMP
-from jaxhyper._adaptive.state import Stage, State, gaps
-from jaxhyper._core.compact import put
+from jaxhyper._adaptive.state import Stage, State
 from jaxhyper._core.info import Status
 
 # A test that fails narrowly makes the next pass this much stricter.
@@ -30,8 +26,8 @@ CLIMB_GAIN, MAX_CLIMBS = 1.3, 16
 FEW_POINTS = 64
 # A climb that the budget cuts short might have raised the error this much.
 DOUBT = 3
-# More pieces than this are graded towards something.
-FEW_PIECES = 6
+# A singular point is looked for in this many rounds, from the smallest look to the default one.
+GRADED_ROUNDS = (3, 12)
 # What a bond or an axis leaves can grow this much in g. Noise peaks at this many times its size.
 AMPLIFICATION, NOISE_PEAK = 10, 5
 
@@ -61,10 +57,12 @@ def after_test(layout: Layout, state: State) -> State:
     # Noise that has just come to light may have been taken for pivots, so it gets one more pass.
     is_lost = error <= AMPLIFICATION * jnp.maximum(capped, jnp.where(num_idle > 0, noise, 0))
     ends = error <= jnp.where(tally.num_passes > 2, goal.limit, goal.wanted)
-    if any(layout.is_piecewise) and layout.ndim > 1:
-        # New breaks show where a singular point lies, so the bonds must look there once.
-        ends &= (tally.num_passes > 2) | (state.fibres.pieces.counts.max() <= FEW_PIECES)
-    ends |= is_lost | (num_idle >= PATIENCE) | (tally.num_passes >= MAX_PASSES)
+    # New breaks show where a singular point lies. The bonds must look there once, and may need
+    # many passes to close in.
+    is_graded = climb.is_graded(layout, state)
+    ends &= (tally.num_passes > 2) | ~is_graded
+    patience = jnp.where(is_graded, 2 * PATIENCE, PATIENCE)
+    ends |= is_lost | (num_idle >= patience) | (tally.num_passes >= MAX_PASSES)
     ends = ~is_draft & (ends | (tally.is_starved & (size <= tally.size)))
 
     room = state.settings.budget - tally.num_samples - state.settings.chunk + 1
@@ -73,6 +71,7 @@ def after_test(layout: Layout, state: State) -> State:
     # Each round moves only a few coordinates, so many variables climb in more and smaller steps.
     is_weak = (layout.ndim > 2) | (count < FEW_POINTS + state.crosses.ranks.max())
     least = jnp.where(is_seed, state.by_care(0, 1), 1 + is_weak * (1 + (layout.ndim > 4)))
+    least = jnp.where(is_graded, state.by_care(*GRADED_ROUNDS), least)
     gain = jnp.where(is_seed | ~ends, CLIMB_GAIN, CLIMB_GAIN ** min(2 / layout.ndim, 1))
     is_rising = ~is_look & (probes.errors[0] > gain * before) & (tally.num_steps < MAX_CLIMBS)
     is_rising &= ~is_seed | (4 * tally.num_samples < state.settings.budget)
@@ -84,7 +83,9 @@ def after_test(layout: Layout, state: State) -> State:
     has_failed = ~climbs & ~ends & ~is_draft
     stage = jnp.where(ends, Stage.DONE, Stage.BONDS if layout.ndim > 1 else Stage.CORES)
     return state._replace(
-        probes=when(climbs, functools.partial(_climb, layout, state, count), probes),
+        probes=when(
+            climbs, functools.partial(climb.with_fresh_points, layout, state, count), probes
+        ),
         goal=goal._replace(
             strictness=goal.strictness
             * jnp.where(has_failed & ~is_far & (error > goal.wanted), TIGHTENING, 1)
@@ -99,23 +100,6 @@ def after_test(layout: Layout, state: State) -> State:
         size=jnp.where(climbs, tally.size, size),
         is_starved=state.tally.is_starved & (climbs | ends),
     )
-
-
-def _climb(layout: Layout, state: State, count: Array, probes: Probes) -> Probes:
-    """Put in `count` fresh points. The first round of a test starts with f's extremes."""
-    tally, crosses = state.tally, state.crosses
-    bonds = np.arange(probe.batch_size(layout), dtype=np.int32) % layout.num_bonds
-    pivots = cross.random_pivots(layout, crosses, tally.num_rounds, jnp.asarray(bonds))
-    pivots = jnp.where((crosses.ranks.min() > 0) & (layout.ndim > 1), pivots, probes.points[0])
-    points = probe.fresh_points(layout, probes, tally.num_rounds, gaps(layout, state), pivots)
-    extremes = fibre.extremes(layout, state.fibres, crosses, state.domain)
-    is_first = (tally.num_steps == 0) & (tally.num_passes > 0)
-    points = put(points, jnp.where(is_first, extremes, points[:2]), 0)
-    if any(layout.is_piecewise):
-        corners = piecewise.at_finest(layout, state.fibres.pieces, points[2:18])
-        points = jnp.where(is_first, put(points, corners, 2), points)
-    points = piecewise.off_breaks(layout, state.settings.ends, points)
-    return probes._replace(points=put(probes.points, points, NUM_LEADS), num_fresh=count)
 
 
 def _floors(layout: Layout, state: State) -> tuple[Array, Array]:

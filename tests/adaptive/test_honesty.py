@@ -90,6 +90,15 @@ def test_the_centre_of_a_broad_peak(ndim):
 
 
 @pytest.mark.slow
+def test_the_centre_of_a_peak_under_a_wave_is_found():
+    f = RandomFunction(40, 10)
+    assert list(f.kinds) == ["peak", "wave"]
+    g, info = jh.approximate(f, f.domain, rtol=f.rtol)
+    assert info.converged
+    assert f.true_error(g) <= min(3 * f.rtol, 5 * info.error)
+
+
+@pytest.mark.slow
 def test_the_errors_of_a_sum_add_up():
     def f(*x):
         return sum(10 + t**2 - 10 * np.cos(2 * np.pi * t) for t in x)

@@ -207,3 +207,17 @@ def test_a_jump_that_stays_in_place_needs_no_breaks():
     slope, info = jax.jit(jax.grad(integral, has_aux=True))(1.0)
     assert info.converged
     assert_allclose(slope, 0.4 * np.exp(0.6), rtol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_tip_of_a_cone_is_tested_wherever_it_lies(seed):
+    random = np.random.default_rng(seed)
+    tip, rtol = random.uniform(-0.9, 0.9, 2) * (seed > 0), 10 ** random.uniform(-8, -5)
+
+    def f(x, y):
+        return np.hypot(x - tip[0], y - tip[1])
+
+    breaks = np.full((2, 1), -1.0)
+    g, info = jh.approximate(f, UNIT, basis="piecewise", rtol=rtol, breaks=breaks)
+    assert info.converged
+    assert error(f, g, UNIT, [tip]) <= min(3 * rtol, 5 * info.error)
