@@ -24,6 +24,8 @@ PIVOT_SHARE = 0.3
 LOYALTY = 3.0
 # Noise of size σ gives a pivot of up to (this + that · √k) σ after k eliminations.
 NOISE_PEAK, NOISE_GROWTH = 4.0, 3.0
+# Over half a plateau, pivots that fall by this factor fall steeply.
+STEEP_FALL = 100
 
 
 class _Record(NamedTuple):
@@ -101,7 +103,9 @@ def select(
     places = jnp.arange(capacity, dtype=np.int32)
     order = np.arange(layout.max_rank + 1, dtype=np.int32)
     growth = ((NOISE_PEAK + NOISE_GROWTH * np.sqrt(order)) * (order > 0)).astype(real)
-    loyalty = jnp.where(may_swap, LOYALTY, np.finfo(real).max ** 0.25).astype(real)
+    # Second-best pivots amplify noise, so there loyalty fades as tests fail.
+    loyalty = jnp.where(noise > 0, LOYALTY**goal.strictness, LOYALTY)
+    loyalty = jnp.where(may_swap, loyalty, np.finfo(real).max ** 0.25).astype(real)
 
     def choose(bond: Array, crosses: Crosses) -> Crosses:
         count = get(crosses.ranks + crosses.num_trials, bond)
@@ -124,11 +128,10 @@ def select(
             fits = (below < count) & (count <= room)
             record = when(fits, functools.partial(eliminate, room), record)
 
-        sizes = record.sizes
-        is_flat = 2 * fit_shape(sizes[PLATEAU:], order.shape) > sizes
-        is_needless = (sizes <= record.thresholds) | (is_flat & (sizes <= goal.limit / goal.unit))
+        sizes, moduli = record.sizes, jnp.abs(record.pivots)
+        is_needless = (sizes <= record.thresholds) | _is_level(sizes, moduli, goal, may_swap)
         # Loyalty does not save a pivot that has since turned out to be noise.
-        is_needless |= may_swap & (jnp.abs(record.pivots) < growth / 2 * noise / goal.unit)
+        is_needless |= may_swap & (moduli < growth / 2 * noise / goal.unit)
         rank = largest((is_needless | (order == most(crosses.ranks, bond))).astype(real))[0]
         pivots = record.pivots * goal.unit
         residual = get(jnp.minimum(jnp.abs(pivots), sizes * goal.unit), rank)
@@ -143,6 +146,16 @@ def select(
         return when(get(crosses.num_trials, bond) > 0, functools.partial(choose, bond), crosses)
 
     return for_range(0, layout.num_bonds, 1, visit, crosses)
+
+
+def _is_level(sizes: Array, moduli: Array, goal: Goal, may_swap: Array) -> Array:
+    """The steps after which the pivots stay level within the tolerance, as those of noise do."""
+    limit, half = goal.limit / goal.unit, PLATEAU // 2
+    is_plateau = (2 * fit_shape(sizes[PLATEAU:], sizes.shape) > sizes) & (sizes <= limit)
+    # After a steep fall, half as long a stretch tells noise from a slow decay.
+    before, after = jnp.pad(moduli, (half, 0))[:-half], fit_shape(moduli[half:], sizes.shape)
+    is_knee = (before > STEEP_FALL * moduli) & (2 * after > moduli)
+    return is_plateau | (may_swap & is_knee & (moduli <= limit * goal.strictness))
 
 
 def _move_to_slots(

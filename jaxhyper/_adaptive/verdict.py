@@ -28,6 +28,8 @@ FEW_POINTS = 64
 DOUBT = 3
 # A singular point is looked for in this many rounds, from the smallest look to the default one.
 GRADED_ROUNDS = (3, 12)
+# An error within this many times the tolerance is a near miss.
+NEAR_MISS = 2
 # What a bond or an axis leaves can grow this much in g. Noise peaks at this many times its size.
 AMPLIFICATION, NOISE_PEAK = 10, 5
 
@@ -55,7 +57,9 @@ def after_test(layout: Layout, state: State) -> State:
     num_idle = jnp.where((2 * error < state.best_error) | is_far, 0, tally.num_idle + 1)
     capped, noise = _floors(layout, state)
     # Noise that has just come to light may have been taken for pivots, so it gets one more pass.
-    is_lost = error <= AMPLIFICATION * jnp.maximum(capped, jnp.where(num_idle > 0, noise, 0))
+    # If it is near the tolerance, better pivots may yet amplify it less.
+    is_hopeless = (num_idle > 0) & (error > NEAR_MISS * goal.limit)
+    is_lost = error <= AMPLIFICATION * jnp.maximum(capped, jnp.where(is_hopeless, noise, 0))
     ends = error <= jnp.where(tally.num_passes > 2, goal.limit, goal.wanted)
     # New breaks show where a singular point lies. The bonds must look there once, and may need
     # many passes to close in.
