@@ -27,7 +27,11 @@ def sample_budget(info):
     return 6 * info.rank * (info.degree + 1).sum() + 20_000
 
 
-@pytest.mark.parametrize("name", CONVERGENT)
+# Each mix of bases compiles a search of its own.
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * ("periodic" in name)) for name in CONVERGENT],
+)
 def test_converges(name):
     case = CONVERGENT[name]
     with pytest.warns(jh.ConvergenceWarning, match="hints") if name == "zero" else nullcontext():
@@ -189,6 +193,7 @@ def test_default_tolerance_is_reachable(name):
     assert relative_error(case.f, g, case.domain) < 3e-12
 
 
+@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         g, info = jh.approximate(scaled_peak, UNIT, args=(0.5,))

@@ -139,6 +139,7 @@ def padded_derivatives(coefficients, scale):
     return value, first, second, jax.grad(lambda t: both(t).real.sum())(0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-200, 1.0, 1e200])
 @pytest.mark.parametrize("values", [[], [1, 1], [1, 1e-6, 1e-12]])
 def test_derivatives_at_a_singular_intersection(values, scale):

@@ -41,6 +41,7 @@ def test_a_guess_that_misses_is_followed_by_a_sketch(spike, passes):
     assert info.num_samples // np.prod(NUM_NODES) == passes
 
 
+@pytest.mark.slow
 def test_the_same_inside_jit_and_scan():
     spikes = np.array([0.0, 1.0, np.nan])
     g, info = jax.jit(lambda s: jax.lax.map(lambda spike: build(spike=spike), s))(spikes)

@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
 from tests import oracle
 from tests.cases import UNIT
 from tests.quick import compile_quickly  # noqa: F401
+
+pytestmark = pytest.mark.slow
 
 POINT = 0.37, -0.81
 # At c = 0 each derivative has a rank or a degree that the function lacks.
