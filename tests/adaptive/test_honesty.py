@@ -60,6 +60,7 @@ def test_a_normal_density_that_underflows_at_random_points():
     np.testing.assert_allclose(at(g, *[0] * 20), 1, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rounding_noise_gets_the_advice_to_set_atol():
     with pytest.warns(jh.ConvergenceWarning, match="STALLED.*`atol`"):
         jh.approximate(lambda x, y: np.sin(x + y) ** 2 + np.cos(x + y) ** 2 - 1, UNIT)
@@ -138,6 +139,7 @@ def test_an_eager_call_grows_past_the_default_capacities(f, domain, rtol, most):
     assert numpy_error(f, g, domain, 500) <= 3 * rtol
 
 
+@pytest.mark.slow
 def test_a_kink_across_the_axes_does_not_make_the_capacities_grow():
     with pytest.warns(jh.ConvergenceWarning, match="MAX_DEGREE|MAX_RANK"):
         g, info = jh.approximate(lambda x, y: np.abs(x - y), UNIT, rtol=1e-10)

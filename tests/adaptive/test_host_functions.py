@@ -57,6 +57,7 @@ def test_calls_counted_from_outside_are_within_budget(f):
     assert spy.count == info.num_samples <= 6 * g.rank * (sum(g.degree) + 2) + 20_000
 
 
+@pytest.mark.slow
 def test_num_samples_counts_every_call_of_a_traced_function_and_batches_are_bounded():
     sizes = []
 

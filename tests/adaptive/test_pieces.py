@@ -210,6 +210,7 @@ def test_a_jump_that_stays_in_place_needs_no_breaks():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_tip_of_a_cone_is_tested_wherever_it_lies(seed):
     random = np.random.default_rng(seed)
     tip, rtol = random.uniform(-0.9, 0.9, 2) * (seed > 0), 10 ** random.uniform(-8, -5)

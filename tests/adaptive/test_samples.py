@@ -60,6 +60,7 @@ def test_a_budget_that_is_too_small_is_kept_and_the_error_is_measured(name):
     assert errors[-1] < 0.3
 
 
+@pytest.mark.slow
 def test_min_samples_finds_a_narrower_feature():
     def f(x):
         return 1 + np.exp(-((x - 0.3217) ** 2) * 4e5)

@@ -27,10 +27,16 @@ def sample_budget(info):
     return 6 * info.rank * (info.degree + 1).sum() + 20_000
 
 
-# Each mix of bases compiles a search of its own.
+def compiles_its_own_search(name):
+    return "periodic" in name or name in ("complex", "symmetric")
+
+
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * ("periodic" in name)) for name in CONVERGENT],
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * compiles_its_own_search(name))
+        for name in CONVERGENT
+    ],
 )
 def test_converges(name):
     case = CONVERGENT[name]
@@ -50,7 +56,7 @@ def test_converges(name):
         # Nodes 0.005 apart cut a corner whose slope is 4.5 times the height.
         ("kink", jh.Status.MAX_DEGREE, "max_degree", 0.005 * 4.5 / 4),
         ("jump", jh.Status.MAX_DEGREE, "jump", 2),
-        ("not periodic", jh.Status.MAX_DEGREE, "Chebyshev", 1),
+        pytest.param("not periodic", jh.Status.MAX_DEGREE, "Chebyshev", 1, marks=pytest.mark.slow),
         ("loud noise", jh.Status.STALLED, "noise", 2e-6),
     ],
 )

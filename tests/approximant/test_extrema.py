@@ -77,6 +77,7 @@ def test_random_series_in_a_batch():
         assert abs(value - numpy_values(g, *np.asarray(point)[:, None])[0]) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_padded_train_is_searched_on_its_part_in_use():
     compiled = jax.jit(jh.Approximant.minimize)
     for size in (20, 100):

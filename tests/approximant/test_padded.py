@@ -94,6 +94,7 @@ def test_what_cannot_fit_says_what_to_lower(ndim, call):
         jax.eval_shape(lambda g: call(g._resized([degree] * ndim, [rank] * (ndim - 1))), g)
 
 
+@pytest.mark.slow
 def test_nearby_shapes_share_their_programs():
     def compilations(size, rank):
         g = random_series(("chebyshev", "fourier"), (size, 2 * size - 9), rank, seed=size)

@@ -45,6 +45,7 @@ def moved(tree, step, s):
     [(PLANE, TABLE_POINTS), (WAVES, TABLE_POINTS), (DENSE, 5)],
     ids=["tables", "complex vector", "dense sums"],
 )
+@pytest.mark.slow
 def test_forward_mode_in_the_points_the_leaves_and_the_domain(g, count):
     inputs = g, random_points(g, count)
     step = direction(inputs)
@@ -63,6 +64,7 @@ def test_forward_mode_in_the_points_the_leaves_and_the_domain(g, count):
         assert_close(actual, expected, rtol)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_through_a_scan():
     g = random_series(MIXED[:1], (9,))
     inputs = g, random_points(g, 5)

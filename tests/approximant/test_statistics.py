@@ -132,6 +132,7 @@ def test_twenty_variables_with_a_huge_mean():
         (stats.lognorm(0.3), (0, 20), 1e-11),
     ],
 )
+@pytest.mark.slow
 def test_narrow_rough_and_singular_densities(density, bounds, rtol):
     g = identity(bounds)
     assert_allclose([g.mean(density), g.variance(density.pdf)], density.stats(), rtol=rtol)

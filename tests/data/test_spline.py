@@ -34,7 +34,8 @@ def test_terrain_agrees_with_scipy_and_has_continuous_slopes():
     assert_allclose(g.integrate(), peer.integral(0, 1, 0, 1), rtol=1e-13)
 
 
-@pytest.mark.parametrize("degree", [0, 1, 2, 3, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("degree", [0, 1, 2, 3, 6])
+@pytest.mark.slow
 def test_any_degree_spacing_and_order_eagerly_and_traced(degree):
     random = np.random.default_rng(degree)
     x, order = np.logspace(-3, 1, 40), random.permutation(40)

@@ -152,6 +152,7 @@ def test_derivatives_at_a_singular_intersection(values, scale):
     assert_allclose(reverse, 2 * terms[1].real.sum(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_match_differences_where_cur_is_not_exact():
     terms, h, pinv = gaussian(6, 3, 12, 9), 1e-4, np.linalg.pinv
 

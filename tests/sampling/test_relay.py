@@ -30,6 +30,7 @@ def test_f_may_use_jax_on_the_callers_thread(build):
     assert threads == {threading.current_thread()}
 
 
+@pytest.mark.slow
 def test_a_run_that_gives_up_waiting_repeats_no_call(build, monkeypatch):
     quick, slow = Spy(by_batches), Spy(lambda x, y: time.sleep(0.05) or by_batches(x, y))
     expected, _ = build(quick, BOX, 14)

@@ -74,6 +74,7 @@ def test_any_scale(scale):
     assert_allclose(g.coefficients(), scale * unit.coefficients(), rtol=0, atol=1e-8 * scale)
 
 
+@pytest.mark.slow
 def test_shells_go_on_past_the_first_pass():
     (g, info), A = build(wave=30.0, method="core", max_rank=None), dense(1.0, 30.0, 0.0)
     rows, columns = oracle.shells(A, [np.arange(45)] * 2, "core", (6, 6), 1e-8)

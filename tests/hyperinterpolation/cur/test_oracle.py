@@ -96,6 +96,7 @@ def test_indices_from_the_cur_of_a_matrix():
     assert found.rows.tolist() == frequencies[0][np.asarray(wanted.rows)].tolist()
 
 
+@pytest.mark.slow
 def test_pivoted_on_complex_components():
     g, info, A, frequencies = build(pair, 2)
     truth = oracle.distance(g.coefficients(), A)
