@@ -28,7 +28,7 @@ def sample_budget(info):
 
 
 def compiles_its_own_search(name):
-    return "periodic" in name or name in ("complex", "symmetric")
+    return CONVERGENT[name].basis != "chebyshev" or name == "complex"
 
 
 @pytest.mark.parametrize(
