@@ -221,7 +221,7 @@ def _search_eagerly(call: EagerCall, evaluate: Any, tolerance: Tolerance) -> Bui
 
     if schedule.serves(plan, evaluate, skip_failures):
         task = schedule.Task(plan, bounds, ends, hints, to_numpy(tolerance), target.dtype)
-        return schedule.build(task, evaluate, cross, progress)
+        return schedule.build(task, evaluate, cross)
     if target.outputs is not None:
         # The first request sets the units of a dict's leaves, so it must hold more than corners.
         design = design._replace(num_corners=0)

@@ -1,6 +1,8 @@
 """Array helpers for padded buffers and for telling eager calls from traced ones."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import threadpoolctl
 from jax import Array
 
 from jaxhyper._core import numpy_forms
@@ -25,6 +28,36 @@ cho_solve = numpy_form(functools.partial(scipy.linalg.cho_solve, check_finite=Fa
 tensordot = numpy_form(np.tensordot)(
     functools.partial(jnp.tensordot, precision=jax.lax.Precision.HIGHEST)
 )
+
+
+class _OneBlasThread(contextlib.ContextDecorator):
+    """For work on small matrices. It must not call f, which is to keep the user's threads.
+
+    NumPy and SciPy each bring a BLAS whose idle threads spin, so code that calls both in turn is
+    several times slower on all cores than on one. The last caller to leave lifts the limit.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._num_callers = threading.Lock(), 0
+
+    @functools.cached_property
+    def _libraries(self) -> Any:
+        return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._num_callers:
+                self._limit = self._libraries.limit(limits=1)
+            self._num_callers += 1
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._num_callers -= 1
+            if not self._num_callers:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @custom_jvp

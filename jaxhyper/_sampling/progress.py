@@ -24,11 +24,13 @@ class ProgressLine:
         self._state: list[str] = []
 
     def describe(self, rank: Any, degrees: Any, error: Any) -> None:
-        """Set the state of the search, for the next `count` to show."""
-        sizes = np.asarray(degrees).astype(int).tolist()
-        few = len(sizes) <= MOST_DEGREES_SHOWN
-        degree = " x ".join(map(str, sizes)) if few else f"up to {max(sizes)}"
-        self._state = [f"rank {int(rank)}, degree {degree}, error {float(error):.1e}"]
+        """Set the state of the search, for the next `count` to show. A regression has no rank."""
+        self._state = [f"error {float(error):.1e}"]
+        if rank is not None:
+            sizes = np.asarray(degrees).astype(int).tolist()
+            few = len(sizes) <= MOST_DEGREES_SHOWN
+            degree = " x ".join(map(str, sizes)) if few else f"up to {max(sizes)}"
+            self._state.insert(0, f"rank {int(rank)}, degree {degree}")
 
     def count(self, samples: int, cached: int | None = None) -> None:
         """Show the number of samples, and how many of them came from a cache."""

@@ -51,6 +51,12 @@ def test_a_host_function_gets_each_point_once(f):
     assert max(map(len, spy.calls)) == (50 if f is by_batches else 1)
 
 
+def test_a_function_that_refuses_batches_runs_once_before_the_samples():
+    spy = Spy(by_points)
+    sample(spy, points(5))
+    np.testing.assert_array_equal(np.concatenate(spy.calls[1:]), points(5))
+
+
 @pytest.mark.parametrize(
     "f",
     [

@@ -16,7 +16,7 @@ import scipy.linalg
 from jaxhyper._adaptive.regression.axes import Axis
 from jaxhyper._adaptive.regression.posterior import Posterior
 from jaxhyper._adaptive.regression.prior import kernel, times
-from jaxhyper._core.arrays import real_dtype
+from jaxhyper._core.arrays import one_blas_thread, real_dtype
 
 # The train may miss the mean by this share of the mean's own error, or of the tolerance.
 CONVERSION_SHARE = 0.1
@@ -80,6 +80,7 @@ class Conversion(NamedTuple):
     is_degree_limited: bool
 
 
+@one_blas_thread
 def to_train(
     fit: Posterior,
     points: np.ndarray,
@@ -132,7 +133,8 @@ def _telling_entries(values: np.ndarray) -> np.ndarray:
 
 def _factor(fit: Posterior, k: int, x: np.ndarray) -> np.ndarray:
     """The kernel's factor for axis k, less 1, between coordinates and the centres."""
-    return fit.prior.axis_features(k, x, fit.features[k].shape[1]) @ fit.features[k].T
+    scales = fit.prior.scales()[k]
+    return fit.prior.axes[k].functions(x, len(scales)) * scales @ fit.features[k].T
 
 
 def _mean(fit: Posterior, left: np.ndarray, right: np.ndarray, entries: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxhyper._adaptive.regression.axes import Axis
 from jaxhyper._adaptive.regression.posterior import Posterior, Prediction
 from jaxhyper._adaptive.regression.prior import JITTER, kernel
+from jaxhyper._core.arrays import one_blas_thread
 
 
 class Region(enum.IntEnum):
@@ -71,6 +72,7 @@ def candidates(
     return Candidates(points[new], regions[new], fit.predict(points[new]))
 
 
+@one_blas_thread
 def choose(
     fit: Posterior, among: Candidates, worth: np.ndarray, failed: np.ndarray, count: int
 ) -> np.ndarray:

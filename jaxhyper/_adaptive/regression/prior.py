@@ -10,6 +10,7 @@ noise maximise its marginal likelihood: see chapter 5 of Rasmussen and Williams,
 for Machine Learning (2006).
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ JITTER = 1e-15
 NEGLIGIBLE = 1e-19
 # The search ends once a step gains less than this in the log of the likelihood.
 LEAST_GAIN = 0.05
+# Rows of the kernel matrix that are worked on at once, so that they stay in the processor's cache.
+BLOCK_ROWS = 64
 
 Features = list[np.ndarray]
 
@@ -49,6 +52,7 @@ class Prior(NamedTuple):
 
     axes: tuple[Axis, ...]
     parameters: np.ndarray
+    degrees: np.ndarray  #: (ndim, size): the n of each function, or 0 if it has no variance
 
     @property
     def noise(self) -> float:
@@ -77,54 +81,51 @@ class Prior(NamedTuple):
             return self._replace(parameters=np.append(np.repeat(ROUGH_GUESS, count), FIRST_NOISE))
         return None
 
-    def log_variances(self, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """log w for each function of axis k, and its derivatives in the axis's three parameters."""
-        a, log_b, log_c = self.parameters[k : -1 : len(self.axes)]
-        b, c = np.exp([log_b, log_c])
-        axis = self.axes[k]
-        # The steps between pieces are as large as the slopes within them.
-        n = np.maximum(axis.frequencies, 1)
+    def log_variances(self) -> np.ndarray:
+        """log w for each function of each axis."""
+        a, log_b, log_c = self.parameters[:-1].reshape(3, -1, 1)
+        b, c = np.exp(log_b), np.exp(log_c)
+        return np.where(self.degrees > 0, a - b * (self.degrees**c - 1) / c, -np.inf)
+
+    def slopes(self) -> np.ndarray:
+        """The derivatives of log w in a, log b and log c, in shape `(3, ndim, size)`."""
+        b, c = np.exp(self.parameters[:-1].reshape(3, -1, 1)[1:])
+        n = np.maximum(self.degrees, 1)
         fall = b * (n**c - 1) / c
-        # The kernel holds the constant apart.
-        is_constant = (axis.frequencies == 0) & (len(axis.ends) == 2)
-        slopes = np.stack([n**0, -fall, fall - b * n**c * np.log(n)])
-        return np.where(is_constant, -np.inf, a - fall), slopes
+        return np.stack([np.ones_like(fall), -fall, fall - b * n**c * np.log(n)])
 
     def scales(self) -> list[np.ndarray]:
         """For each axis, √w of its functions, without the last ones that the prior rules out."""
-        logs = [self.log_variances(k)[0] for k in range(len(self.axes))]
-        least = np.log(NEGLIGIBLE) + min(max(each.max() for each in logs), 0)
-        sizes = [np.flatnonzero(each >= least).max(initial=1) + 1 for each in logs]
-        return [np.exp(each[:size] / 2) for each, size in zip(logs, sizes, strict=True)]
+        logs = self.log_variances()
+        is_kept = logs >= np.log(NEGLIGIBLE) + min(logs.max(), 0)
+        sizes = (is_kept * np.arange(logs.shape[1])).max(axis=1, initial=1) + 1
+        return [each[:size] for each, size in zip(np.exp(logs / 2), sizes, strict=True)]
 
     def features(self, t: np.ndarray) -> Features:
         """For each axis, √w φ at the points `(n, ndim)`."""
         triples = zip(self.axes, t.T, self.scales(), strict=True)
         return [axis.functions(x, len(scales)) * scales for axis, x, scales in triples]
 
-    def axis_features(self, k: int, x: np.ndarray, size: int) -> np.ndarray:
-        """The first `size` features of one axis."""
-        return self.axes[k].functions(x, size) * np.exp(self.log_variances(k)[0][:size] / 2)
-
 
 def first_prior(axes: Sequence[Axis]) -> Prior:
     """The prior before any sample."""
-    return Prior(tuple(axes), np.append(np.repeat(FIRST_GUESS, len(axes)), FIRST_NOISE))
+    degrees = np.zeros((len(axes), max(len(axis.frequencies) for axis in axes)))
+    for row, axis in zip(degrees, axes, strict=True):
+        # The kernel holds the constant apart. Steps between pieces are as large as slopes in them.
+        row[: len(axis.frequencies)] = np.maximum(axis.frequencies, len(axis.ends) > 2)
+    return Prior(tuple(axes), np.append(np.repeat(FIRST_GUESS, len(axes)), FIRST_NOISE), degrees)
 
 
 def times(product: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """(1 + product) (1 + factor) − 1. A nearly additive f would lose its digits beside the 1."""
-    return product + factor * (1 + product)
+    result = factor * (1 + product)
+    result += product
+    return result
 
 
 def kernel(left: Features, right: Features) -> np.ndarray:
     """The covariances between two sets of points, less the constant's 1."""
-    product = left[0] @ right[0].T
-    for u, v in zip(left[1:], right[1:], strict=True):
-        factor = u @ v.T
-        factor *= product + 1
-        product += factor
-    return product
+    return functools.reduce(times, (u @ v.T for u, v in zip(left, right, strict=True)))
 
 
 def kernel_diagonal(features: Features) -> np.ndarray:
@@ -133,7 +134,10 @@ def kernel_diagonal(features: Features) -> np.ndarray:
 
 
 def factorize(matrix: np.ndarray, noise: float) -> tuple[np.ndarray, float, float]:
-    """The Cholesky factor of a kernel matrix with a constant and noise, and their variances."""
+    """The Cholesky factor of a kernel matrix with a constant and noise, and their variances.
+
+    Only the upper triangle is read.
+    """
     level = float(matrix.diagonal().mean())
     jitter = JITTER
     while True:
@@ -149,28 +153,36 @@ def _cost(prior: Prior, functions: Features, y: np.ndarray) -> tuple[float, np.n
     """Minus the log of the likelihood, at the best common scale, and its gradient."""
     count = len(y)
     features = [u[:, : len(w)] * w for u, w in zip(functions, prior.scales(), strict=True)]
-    matrix = kernel(features, features)
+    # All matrices here are symmetric, so only the blocks of the upper triangle are formed.
+    blocks = [slice(start, start + BLOCK_ROWS) for start in range(0, count, BLOCK_ROWS)]
+    matrix = np.zeros((count, count))
+    for rows in blocks:
+        onward = [u[rows.start :] for u in features]
+        matrix[rows, rows.start :] = kernel([u[rows] for u in features], onward)
     factor, level, noise = factorize(matrix, prior.noise)
     white = scipy.linalg.solve_triangular(factor, y, lower=True, check_finite=False)
     weights = scipy.linalg.solve_triangular(factor.T, white, check_finite=False)
     energy = (white**2).sum()
     cost = count / 2 * np.log(energy) + np.log(factor.diagonal()).sum()
 
-    inverse = scipy.linalg.lapack.dpotri(factor, lower=True)[0].T
-    inverse += np.triu(inverse, 1).T
-    in_matrix = (inverse - count / energy * weights @ weights.T) / 2
+    inverse = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    in_matrix = np.triu(inverse - count / energy * weights @ weights.T)
+    diagonal = np.diag_indices(count)
+    in_matrix[diagonal] /= 2
     in_noise = np.trace(in_matrix)
     # The variances of the constant and of the noise follow the mean of the diagonal.
-    in_matrix[np.diag_indices(count)] += (in_matrix.sum() + in_noise * noise / level) / count
+    in_matrix[diagonal] += (in_matrix.sum() + in_noise * noise / level) / count
     in_matrix *= matrix + 1
-    gradient = []
-    for k, u in enumerate(features):
-        own = u @ u.T.copy()
-        own += 1
-        # Where a factor is 0, so is the product.
-        np.divide(in_matrix, own, out=own, where=True if own.all() else own != 0)
-        gradient.append(prior.log_variances(k)[1][:, : u.shape[1]] @ ((own @ u) * u).sum(axis=0))
-    return cost, np.append(np.transpose(gradient), in_noise * prior.noise * level)
+    in_logs = np.zeros(prior.degrees.shape)
+    for rows in blocks:
+        in_block = in_matrix[rows, rows.start :].copy()
+        for u, total in zip(features, in_logs, strict=True):
+            own = u[rows] @ u[rows.start :].T
+            own += 1
+            # Where a factor is 0, so is the product.
+            np.divide(in_block, own, out=own, where=True if own.all() else own != 0)
+            total[: u.shape[1]] += np.einsum("in,in->n", own @ u[rows.start :], u[rows])
+    return cost, np.append((prior.slopes() * in_logs).sum(axis=2), in_noise * prior.noise * level)
 
 
 def _penalty(parameters: np.ndarray) -> tuple[float, np.ndarray]:

@@ -11,6 +11,7 @@ from jaxhyper._adaptive.regression.forecast import Progress, has_levelled_off
 from jaxhyper._adaptive.regression.posterior import Posterior
 from jaxhyper._adaptive.regression.prior import first_prior
 from jaxhyper._adaptive.regression.samples import Samples
+from jaxhyper._core.arrays import one_blas_thread
 
 # The samples that are fitted in each round. The steps are multiples of 8, to keep 8 workers busy.
 # The work grows as the cube of these, which sets the last.
@@ -83,6 +84,7 @@ class Regression:
         is_sure = self.history[-1].num_samples >= ENOUGH_FOR_NOISE and self.error < LOUDEST_NOISE
         return is_sure and self.is_noise and has_levelled_off(self.history)
 
+    @one_blas_thread
     def start(self) -> None:
         """Stand in for a fit while there are too few values, so that points can be chosen."""
         t = self._samples.t[self._samples.is_fitted]
@@ -91,6 +93,7 @@ class Regression:
         self._candidates = design.candidates(self.fit, t, self.batch_size, self._samples.place)
         self._failures, self._lost = np.zeros(len(self._candidates.points)), t[:0]
 
+    @one_blas_thread
     def update(self) -> None:
         """Fit the samples."""
         samples = self._samples
@@ -129,6 +132,7 @@ class Regression:
         found = to_train(self.fit, points, allowed, max_degrees, max_rank)
         return found._replace(train=found.train.rounded(self._dtype))
 
+    @one_blas_thread
     def reconsider(self, fresh: np.ndarray) -> bool:
         """Change to the fit with the other link if it does far better at the rows `fresh`.
 
@@ -147,6 +151,7 @@ class Regression:
         self._candidates = self._candidates._replace(found=found)
         return True
 
+    @one_blas_thread
     def test(self, conversion: Conversion, fresh: np.ndarray) -> Tested:
         """Measure a train at every sample. It was made before those in the rows `fresh`."""
         samples, works = self._samples, self._samples.works
@@ -168,6 +173,7 @@ class Regression:
         errors = self.fit.errors(self._candidates.found, is_noisy)
         return float(errors[self._failures <= FAILS].max(initial=0))
 
+    @one_blas_thread
     def adopt_surprises(self) -> None:
         """Fit from now on those samples that only tested, and that the fit missed by far."""
         samples = self._samples

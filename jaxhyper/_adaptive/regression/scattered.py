@@ -14,6 +14,7 @@ from jaxhyper._adaptive.regression import design, posterior, prior
 from jaxhyper._adaptive.regression.axes import Axis
 from jaxhyper._adaptive.regression.conversion import CONVERSION_SHARE, Train, to_train
 from jaxhyper._adaptive.regression.posterior import Posterior
+from jaxhyper._core.arrays import one_blas_thread
 
 # The prior is first chosen on at least this many points, and then on twice as many each time.
 FIRST_COUNT = 24
@@ -37,6 +38,7 @@ class Fitted(NamedTuple):
     miss: float  #: of the train from the regression
 
 
+@one_blas_thread
 def fit_scattered(
     axes: tuple[Axis, ...], t: np.ndarray, values: np.ndarray, max_rank: int | None
 ) -> Fitted:

@@ -102,10 +102,10 @@ def serves(plan: SearchPlan, evaluate: Evaluator, skip_failures: bool) -> bool:
     return skip_failures or (spare >= 2 * evaluate.chunk and not is_line)
 
 
-def build(task: Task, evaluate: Evaluator, cross: Cross, progress: bool) -> Built:
+def build(task: Task, evaluate: Evaluator, cross: Cross) -> Built:
     """The best g that was tested, with one warning if f failed anywhere."""
     with np.errstate(all="ignore"):
-        built = _Schedule(task, evaluate, cross, progress).run()
+        built = _Schedule(task, evaluate, cross).run()
     evaluate.show(built.info.rank, built.info.degree, built.info.error)
     if len(failed := evaluate.failed_points):
         shown = ", ".join(f"({', '.join(f'{x:.6g}' for x in point)})" for point in failed[:3])
@@ -118,8 +118,8 @@ def build(task: Task, evaluate: Evaluator, cross: Cross, progress: bool) -> Buil
 
 
 class _Schedule:
-    def __init__(self, task: Task, evaluate: Evaluator, cross: Cross, progress: bool) -> None:
-        self.task, self.evaluate, self.progress = task, evaluate, progress
+    def __init__(self, task: Task, evaluate: Evaluator, cross: Cross) -> None:
+        self.task, self.evaluate = task, evaluate
         self.cross: Cross | None = cross
         axes = tuple(_axis(task, k) for k in range(len(task.plan.names)))
         self.samples = Samples(evaluate, task.bounds, axes, task.budget)
@@ -139,9 +139,7 @@ class _Schedule:
             if is_last and len(samples.x) <= COUNTS[-1]:
                 samples.is_fitted[:] = True
             regression.update()
-            if self.progress:
-                train = self._convert().train
-                samples.show(train.rank, train.degrees, regression.error)
+            samples.show(None, None, regression.error)
             built = None if is_last else self._try_to_finish()
             if built is None and not is_last and self._is_time_for_cross():
                 built = self._run_cross()

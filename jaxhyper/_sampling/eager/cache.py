@@ -56,7 +56,7 @@ class SampleFile:
         if target.outputs is not None:
             identity += ([(repr(leaf.path), leaf.shape) for leaf in target.outputs.leaves],)
         family = fingerprint(identity)
-        self._earlier_key = earlier_fingerprint(identity) or family
+        self._identity = identity
         self._source = Source(family, family, *_digests(target, f, args))
         self._database = Database(cache)
 
@@ -73,7 +73,8 @@ class SampleFile:
         known = [each.key for each in sources if each.content == own.content]
         # The same code computes something else only if it closes over other values.
         siblings = {each.key for each in sources if each.code == own.code} - set(known)
-        keys = known or dict.fromkeys([*(each.key for each in sources), own.key, self._earlier_key])
+        earlier = own.key if known else earlier_fingerprint(self._identity) or own.key
+        keys = known or dict.fromkeys([*(each.key for each in sources), own.key, earlier])
         refusal = None
         for key in (key for key in keys if key not in siblings):
             samples = self._samples(key)
@@ -84,7 +85,7 @@ class SampleFile:
                 is_exact = self._compare(samples, rows, f, agreement)
             except _MismatchError as mismatch:
                 # An earlier key may have held the samples of other `args`, unless f has matched it.
-                if known or key == own.key or key != self._earlier_key:
+                if known or key == own.key or key != earlier:
                     refusal = refusal or mismatch
                 continue
             self._source = own._replace(key=key)

@@ -3,9 +3,9 @@
 That is for calls under a transformation. An eager call keeps f on the caller's thread.
 """
 
+import copy
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jax
@@ -23,6 +23,8 @@ class HostFunction:
     """f on the host. Its parameters are the traced leaves of `args`."""
 
     runner: Runner = dataclasses.field(repr=False)
+    #: Gives `args` with other values for those leaves. None if there are none.
+    fill: Callable[[list[Any]], tuple[Any, ...]] | None = None
 
     def __call__(self, traced: list[Array], x: Array, valid: Array, like: Any) -> Array:
         """f at the valid rows of `x`, and zero at the others, with `like`'s shape and type."""
@@ -52,11 +54,14 @@ class HostFunction:
         call.defjvp(refuse_derivative)
         return call(valid, operands)
 
-    def _sample(self, points: np.ndarray, traced: Sequence[Any]) -> np.ndarray:
-        self.runner.study_batches(traced)
-        f = functools.partial(self.runner, traced=traced)
+    def _sample(self, points: np.ndarray, leaves: list[Any]) -> np.ndarray:
+        f = self.runner
+        f.study_batches()
+        if self.fill is not None:
+            f = copy.copy(f)
+            f.args = self.fill(leaves)
         outcome = attempt(f, Task(0, points))
-        if isinstance(outcome.values, Exception) and self.runner.batch_axis is not None:
+        if isinstance(outcome.values, Exception) and f.batch_axis is not None:
             singles = search_batch(in_turn(f), outcome, len(points))
             outcome = next(each for each in singles if isinstance(each.values, Exception))
         if isinstance(outcome.values, Exception):
@@ -88,17 +93,24 @@ def wrap(
     f: Callable[..., Any], domain: Array, args: tuple[Any, ...], max_batch: int, max_failures: int
 ) -> tuple[HostFunction, Any]:
     """Return f as a host function, and its parameters."""
-    runner = Runner(f, args)
-    traced = [leaf for leaf in jax.tree.leaves(args) if is_traced(leaf)]
+    leaves, structure = jax.tree.flatten(args)
+    traced = [leaf for leaf in leaves if is_traced(leaf)]
+    fixed = {k: leaf for k, leaf in enumerate(leaves) if not is_traced(leaf)}
+
+    def fill(values: list[Any]) -> tuple[Any, ...]:
+        rest = iter(values)
+        merged = [fixed[k] if k in fixed else next(rest)[()] for k in range(structure.num_leaves)]
+        return jax.tree.unflatten(structure, merged)
+
+    runner = Runner(f, fill([np.ones(x.shape, x.dtype) for x in traced]) if traced else args)
     if not is_traced(domain):
         try:
             if is_eager(traced):
                 runner.study_value(np.asarray(domain), max_batch, max_failures)
             else:
                 with jax.ensure_compile_time_eval():
-                    stand_ins = [np.ones(leaf.shape, leaf.dtype) for leaf in traced]
-                    runner.study_value(np.asarray(domain), max_batch, 0, stand_ins)
-                    runner.study_batches(stand_ins)
+                    runner.study_value(np.asarray(domain), max_batch, 0)
+                    runner.study_batches()
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "JAX cannot trace `f`, and f closes over a traced value. Pass it in `args`. "
@@ -108,4 +120,4 @@ def wrap(
             # With made-up arguments a failure proves nothing, and the real call will tell.
             if not traced:
                 raise
-    return HostFunction(runner), traced
+    return HostFunction(runner, fill if traced else None), traced

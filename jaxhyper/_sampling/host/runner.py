@@ -3,14 +3,13 @@
 A few trial calls find the shape of f's value, and whether f takes a batch of points at once.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxhyper._core.arrays import is_traced
 from jaxhyper._core.random import spread_points
 from jaxhyper._sampling.errors import SlipError, not_finite_error, note_points
 from jaxhyper._sampling.outputs import Outputs, Path, by_path
@@ -25,8 +24,6 @@ BATCH_AGREEMENT = 1e-5
 class Runner:
     """Calls f in batches if it gives the same values that way, and otherwise by points.
 
-    `traced` always stands for the values of the leaves of `args` that were traced.
-
     Attributes:
         value: the shape and type of one value, which for a dict is the flat vector.
         outputs: the layout of that vector, or None if f returns no dict.
@@ -39,8 +36,7 @@ class Runner:
     first: Outcome
 
     def __init__(self, f: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.f = _with_traced_leaves(f, args) if is_traced(args) else f
-        self.args = () if is_traced(args) else args
+        self.f, self.args = f, args
         self.value = jax.ShapeDtypeStruct((), np.float64)
         self.outputs: Outputs | None = None
         self.batch_axis: int | None = None
@@ -48,16 +44,13 @@ class Runner:
         self.num_trials = 0
         self._trial_batch = np.empty(0)
 
-    def study_value(
-        self, domain: np.ndarray, max_batch: int, max_failures: int, traced: Sequence[Any] = ()
-    ) -> None:
+    def study_value(self, domain: np.ndarray, max_batch: int, max_failures: int) -> None:
         """Learn the shape and type of f's value, from the first call that works.
 
         Args:
             domain: the bounds.
             max_batch: the most points that f may get at once.
             max_failures: how many calls may raise or give NaN before the first failure is raised.
-            traced: stand-ins for the traced leaves.
         """
         lower, upper = domain.astype(float).T
         shares = np.resize(TRIAL_SHARES, (len(lower), len(TRIAL_SHARES) + 1)).T[:2]
@@ -65,7 +58,7 @@ class Runner:
         start, second, *others = (lower + shares * (upper - lower)).astype(domain.dtype)
 
         def learn(points: np.ndarray) -> np.ndarray:
-            value = self._learn(self._call(points[0], traced))
+            value = self._learn(self._call(points[0]))
             if max_failures and not np.isfinite(value).all():
                 raise not_finite_error(points[0], self.f, self.args)
             return value[None]
@@ -83,42 +76,41 @@ class Runner:
             self._trial_batch = np.stack([point, second, point][:length])
             self.num_trials += 1 + length
 
-    def study_batches(self, traced: Sequence[Any] = ()) -> None:
+    def study_batches(self) -> None:
         """Learn, once, whether f takes batches. It waits until needed: a full cache spares it."""
         points, self._trial_batch = self._trial_batch, np.empty(0)
         if not len(points):
             return
-        second = self._trial(functools.partial(self, traced=traced), points[1:2])
-        if isinstance(second.values, Exception) or not np.isfinite(second.values).all():
-            return
-        singly = np.concatenate([self.first.values, second.values, self.first.values])
-        singly = singly[: len(points)]
-        margin = BATCH_AGREEMENT * np.abs(singly).max(axis=0)
+        by_axis = {}
 
-        def find_axis(points: np.ndarray) -> np.ndarray:
-            result = self._call(points, traced)
+        def read_both_ways(points: np.ndarray) -> np.ndarray:
+            result = self._call(points)
             for axis in (0, -1):
-                try:
-                    values = self._read(result, len(points), axis)
-                except TypeError:
-                    continue
-                if np.isclose(values, singly, 0, margin).all():
-                    self.batch_axis = axis
-                    break
-            return singly
+                with contextlib.suppress(TypeError):
+                    by_axis[axis] = self._read(result, len(points), axis)
+            return points
 
-        self._trial(find_axis, points)
+        # The batch comes first, since a simulator that refuses it need not run again.
+        self._trial(read_both_ways, points)
+        if not by_axis:
+            return
+        second = self._trial(self, points[1:2]).values
+        if isinstance(second, Exception) or not np.isfinite(second).all():
+            return
+        singly = np.concatenate([self.first.values, second, self.first.values])[: len(points)]
+        margin = BATCH_AGREEMENT * np.abs(singly).max(axis=0)
+        matches = (k for k, each in by_axis.items() if np.isclose(each, singly, 0, margin).all())
+        self.batch_axis = next(matches, None)
 
-    def __call__(self, points: np.ndarray, traced: Sequence[Any] = ()) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         """f at each row of `points`. An exception names its point, unless it is from a batch."""
         if self.batch_axis is not None:
-            return self._read(self._call(points, traced), len(points), self.batch_axis)
-        extra = (traced,) if traced else self.args
+            return self._read(self._call(points), len(points), self.batch_axis)
         is_scalar = not self.value.shape
         values = []
         try:
             for point in points.astype(float):
-                result = self.f(*point, *extra)
+                result = self.f(*point, *self.args)
                 # A cheap f of single points spends most of its time here.
                 is_plain = is_scalar and isinstance(result, float)
                 values.append(result if is_plain else self._read(result))
@@ -127,8 +119,8 @@ class Runner:
             raise
         return np.array(values)
 
-    def _call(self, x: np.ndarray, traced: Sequence[Any]) -> Any:
-        return self.f(*x.T.astype(float, order="C"), *((traced,) if traced else self.args))
+    def _call(self, x: np.ndarray) -> Any:
+        return self.f(*x.T.astype(float, order="C"), *self.args)
 
     def _trial(self, f: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> Outcome:
         self.trials.append(attempt(f, Task(0, points)))
@@ -193,17 +185,3 @@ def _arrays(result: Any) -> dict[Path, np.ndarray]:
             raise SlipError(f"`f` must return a number or an array of numbers; got {result!r}.")
         arrays[path] = np.where(leaf.mask, np.nan, array) if np.ma.is_masked(leaf) else array
     return arrays
-
-
-def _with_traced_leaves(f: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-    """f as a function of its variables and of a list of the traced leaves. It keeps no tracer."""
-    leaves, structure = jax.tree.flatten(args)
-    fixed = {k: leaf for k, leaf in enumerate(leaves) if not is_traced(leaf)}
-    count = len(leaves)
-
-    def call(*arguments: Any) -> Any:
-        rest = iter(arguments[-1])
-        merged = [fixed[k] if k in fixed else next(rest)[()] for k in range(count)]
-        return f(*arguments[:-1], *jax.tree.unflatten(structure, merged))
-
-    return call

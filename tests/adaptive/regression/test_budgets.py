@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import threadpoolctl
 
 import jaxhyper as jh
 from tests.cases import check_points, numpy_error
@@ -198,6 +200,26 @@ def test_the_batches_keep_eight_workers_busy():
         )
     turns = sum(math.ceil(size / 8) for size in sizes) + info.num_samples - sum(sizes)
     assert info.num_samples / turns >= 6
+
+
+def test_the_fits_take_one_blas_thread_and_f_keeps_the_users(monkeypatch):
+    blas, seen = threadpoolctl.ThreadpoolController().select(user_api="blas"), {}
+
+    def watched(name, function):
+        def call(*args, **options):
+            seen.setdefault(name, set()).update(each["num_threads"] for each in blas.info())
+            return function(*args, **options)
+
+        return call
+
+    if not blas.info():
+        pytest.skip("This BLAS has no threads to set.")
+    monkeypatch.setattr(scipy.linalg, "cho_solve", watched("fit", scipy.linalg.cho_solve))
+    with blas.limit(limits=2):
+        watched("before", list)()
+        build(watched("f", lambda x, y: np.exp(x * y)), LINE * 2, 30)
+    assert seen["fit"] == {1}
+    assert seen["f"] == seen["before"]
 
 
 def test_progress_shows_the_error(capsys):
