@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.interpolate import make_interp_spline
 
 from jaxhyper._basis.spline import BSplines
 from jaxhyper._core import loops
@@ -19,6 +18,8 @@ from jaxhyper._core.backend import numpy_form
 
 
 def _by_scipy(splines: BSplines, x: Any, values: Any) -> Any:
+    from scipy.interpolate import make_interp_spline  # Slow to import, and seldom needed.
+
     if splines.degree == 0:
         return values
     inside = np.clip(x, *splines.bounds)

@@ -1,14 +1,16 @@
 """What the constructors that take data share: their checks and their report."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhyper._approximant import Approximant
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.backend import lax, to_jax, using_jax, using_numpy, xp
 from jaxhyper._core.contexts import replicated
 from jaxhyper._core.info import Info, Status
 from jaxhyper._core.inputs import as_array, has_masked, to_inexact, warn_if_rounded, warn_of_unit
@@ -20,9 +22,15 @@ NEGLIGIBLE = 1e-3
 ROUNDING_EPS = 64
 
 
-def namespace(*arrays: Any) -> Any:
-    """NumPy for concrete arrays, since JAX would compile for each shape; otherwise jax.numpy."""
-    return jnp if is_traced(arrays) else np
+@contextlib.contextmanager
+def regime(*arrays: Any) -> Iterator[None]:
+    """Compute with NumPy unless an array is traced. What is concrete stays so, even in `jit`."""
+    if is_traced(arrays):
+        with using_jax():
+            yield
+    else:
+        with using_numpy(), jax.core.eval_context():
+            yield
 
 
 def as_numbers(name: str, data: Any) -> Any:
@@ -82,7 +90,6 @@ def check_inside(name: str, x: Any, domain: Array, axis: int) -> None:
 
 def ranges(columns: Any) -> Any:
     """The range of each column, but so large that rounding is a negligible share of it."""
-    xp = namespace(columns)
     spread = xp.hypot(xp.ptp(columns.real, axis=0), xp.ptp(columns.imag, axis=0))
     floor = ROUNDING_EPS * float(np.finfo(spread.dtype).eps) / NEGLIGIBLE * abs(columns).max()
     return xp.where(floor == 0, 1, xp.maximum(spread, floor))
@@ -96,17 +103,16 @@ def in_units(array: Any, units: Any, ndim: int) -> Any:
 
 def misfit(fitted: Any, values: Any) -> Any:
     """max |fitted − values| / max |values|, which is 0 where both are zero."""
-    xp = namespace(fitted, values)
-    if xp is jnp:
-        fitted, values = jax.lax.stop_gradient((fitted, values))
+    fitted, values = lax.stop_gradient((fitted, values))
     scale = xp.abs(values).max()
     return xp.abs(xp.asarray(fitted, values.dtype) - values).max() / xp.where(scale == 0, 1, scale)
 
 
-def report(g: Approximant, error: Any, count: int, status: Any, rank: Any) -> Info:
+def report(g: Approximant, error: Any, count: Any, status: Any, rank: Any) -> Info:
     """The `info` of a fit to `count` data, given its status if the error is finite."""
-    xp = namespace(error, status, rank)
-    status = xp.where(xp.isfinite(error), status, int(Status.NOT_FINITE))
-    whole = (xp.asarray(each, np.int32) for each in (status, g.degree, rank, count))
-    status, degree, rank, num_samples = whole
-    return jax.device_put(Info(status, xp.asarray(error), degree, rank, num_samples))
+    with regime(error, status, rank):
+        status = xp.where(xp.isfinite(error), status, int(Status.NOT_FINITE))
+        status, degree, rank, count = (
+            xp.asarray(n, np.int32) for n in (status, g.degree, rank, count)
+        )
+        return to_jax(Info(status, xp.asarray(error), degree, rank, count))

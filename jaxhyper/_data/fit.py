@@ -25,7 +25,7 @@ from jaxhyper._core.checks import (
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info
 from jaxhyper._data import least_squares, stability, training
-from jaxhyper._data.data import as_coordinates, as_inexact, check_inside, report
+from jaxhyper._data.data import as_coordinates, as_inexact, check_inside, regime, report
 from jaxhyper._data.fit_status import FitEvidence, judge_fit
 from jaxhyper._data.regress import regress
 from jaxhyper._series.outside import place, spoil
@@ -66,7 +66,7 @@ def fit(
             far fewer points, and is not differentiable.
         ridge: the weight of the penalty, with a `degree`.
         optimizer: the optax optimiser that trains the factors, from a start that alternating
-            least squares gives. The default is L-BFGS.
+            least squares gives. By default its sweeps go on until they make no progress.
 
     Returns:
         `(g, info)`. `info.error` is max |g − values| / max |values|, measured on points that were
@@ -101,7 +101,8 @@ def fit(
     held = min(len(x) // HELD_OUT_SHARE, spare // 2 if spare >= 0 else len(x), MAX_HELD_OUT)
     held = 0 if rank is None else held
     g, found = _fit(x, data, bounds, ridge, bases, sizes, rank, held, optimizer)
-    status, errors, error = judge_fit(g, found, data, spare, ridge)
+    with regime(found):
+        status, errors, error = judge_fit(g, found, data, spare, ridge)
     return with_error(g, errors), report(g, error, len(x), status, g.rank)
 
 
@@ -157,20 +158,21 @@ def _check_size(data: Any, sizes: Sequence[int], rank: int | None, ridge: Any) -
     return unknowns
 
 
-@functools.partial(custom_jvp, nondiff_argnums=(2, 3))
+@functools.partial(custom_jvp, nondiff_argnums=(1, 2, 3))
 def _train(
-    problem: training.RidgeProblem, tested: Any, rank: int, optimizer: Any
+    problem: training.RidgeProblem, held: int, rank: int, optimizer: Any
 ) -> tuple[training.Cores, Array]:
-    """The train for all points, and the errors of one for all but those `tested`."""
+    """The train for all points, and at `held` of them the errors of one for the others."""
 
     def train(weights: Array) -> training.Cores:
         rows = [scale_rows(weights, each) for each in problem.rows]
         part = problem._replace(rows=rows, values=scale_rows(weights, problem.values))
         return training.train(part, rank, optimizer)
 
-    both = lax.map(train, xp.stack([xp.ones_like(tested), ~tested]))
-    others = training.predict(problem.rows, [each[1] for each in both])
-    return [each[0] for each in both], others - problem.values
+    is_held = np.random.default_rng(0).permutation(len(problem.values)) < held
+    trains = lax.map(train, np.stack([np.ones_like(is_held), ~is_held][: 2 if held else 1]))
+    errors = training.predict(problem.rows, [each[-1] for each in trains]) - problem.values
+    return [each[0] for each in trains], errors[is_held]
 
 
 @_train.defjvp
@@ -217,12 +219,11 @@ def _fit(
         g = DenseApproximant(unit * tensor.reshape(sizes + values.shape[1:]), domain, names)
     else:
         problem = training.RidgeProblem(rows, flat, ridge)
-        tested = np.random.default_rng(0).permutation(len(flat)) < held
-        cores, left_out = _train(problem, tested, rank, optimizer)
+        cores, left_out = _train(problem, held, rank, optimizer)
         gain = training.noise_gain(problem, cores, probes)
         # Training only tends to zero, so for data that are all zero `peak` finishes the job.
         residual = peak / unit * training.predict(rows, cores) - flat
-        left_out = peak / unit * left_out[tested] if held else residual
+        left_out = peak / unit * left_out if held else residual
         is_determined = xp.asarray(True)
         last = peak * cores[-1].reshape(cores[-1].shape[:2] + values.shape[1:])
         g = CURApproximant((*cores[:-1], last), domain, names)

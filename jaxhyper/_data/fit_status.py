@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxhyper._approximant import Approximant, DenseApproximant
-from jaxhyper._core.backend import to_numpy
+from jaxhyper._core.backend import lax, uses_numpy, xp
 from jaxhyper._core.info import Status, warn
 from jaxhyper._data import stability
-from jaxhyper._data.data import in_units, namespace, ranges
+from jaxhyper._data.data import in_units, ranges
 from jaxhyper._data.structure import is_structured_scatter
 
 # Evenly spread points, some dozens for each unknown, have about this gain at the corners.
@@ -38,9 +37,7 @@ def judge_fit(
 
     A status that is concrete and bad comes with a warning. `spare` is points less unknowns.
     """
-    xp = namespace(found, data)
-    frozen = to_numpy if xp is np else jax.lax.stop_gradient
-    found, data, params = frozen((found, data, g.params))
+    found, data, params = jax.tree.map(xp.asarray, lax.stop_gradient((found, data, g.params)))
     units = ranges(data.reshape(len(data), -1))
     residual = in_units(found.residual, units, 1)
     errors = xp.maximum(abs(found.left_out).max(axis=0), abs(found.residual).max(axis=0))
@@ -54,31 +51,35 @@ def judge_fit(
     is_unstable = stability.is_unstable(found.gain, swing, HARMLESS_GAIN)
     miss = abs(residual).max()
     is_missed = miss > MAX_MISS
-    if xp is not np or is_missed:
+    if not uses_numpy() or is_missed:
         is_missed &= is_structured_scatter(found.t, residual)
     typical = stability.deviation(in_units(found.left_out, units, 1), len(found.left_out))
     bound = xp.clip(OVERFIT * stability.deviation(residual, len(data)), MAX_MISS, USELESS)
     is_useless = (typical > bound) & ~is_missed
+    status = xp.where(is_missed, int(Status.MAX_DEGREE), int(Status.CONVERGED))
+    status = xp.where(is_unstable | is_useless | ~found.is_determined, int(Status.STALLED), status)
+    scale = abs(data).max()
+    verdict = status, errors.reshape(data.shape[1:]), errors.max() / xp.where(scale == 0, 1, scale)
+    if not uses_numpy():
+        return verdict
+
     size = "`degree`" if isinstance(g, DenseApproximant) else "`degree` or `rank`"
     remedy = f"Lower {size}, shrink `domain` to the points, add points, or raise `ridge`."
-    if xp is np and not found.is_determined:
+    if not found.is_determined:
         warn(
             "`points` do not determine every coefficient, so g is arbitrary away from them. "
             + remedy
         )
-    elif xp is np and is_unstable:
+    elif is_unstable:
         warn(f"The fit is unstable: {stability.describe(found.gain, swing)}. {remedy}")
-    elif xp is np and is_missed:
+    elif is_missed:
         warn(
             f"MAX_DEGREE: g misses `values` by {miss:.1e} times their range, and that is "
             f"structure, not noise. Raise {size}, or lower any `ridge`."
         )
-    elif xp is np and is_useless:
+    elif is_useless:
         warn(
             f"STALLED: at points that are left out of the fit, g misses `values` by {typical:.1e} "
             f"times their range. Lower {size}, add points, or leave `degree` out to have it chosen."
         )
-    status = xp.where(is_missed, int(Status.MAX_DEGREE), int(Status.CONVERGED))
-    status = xp.where(is_unstable | is_useless | ~found.is_determined, int(Status.STALLED), status)
-    scale = abs(data).max()
-    return status, errors.reshape(data.shape[1:]), errors.max() / xp.where(scale == 0, 1, scale)
+    return verdict

@@ -1,6 +1,5 @@
 """An approximant from its coefficients."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,10 +9,10 @@ from jax.typing import ArrayLike
 from jaxhyper._approximant import DenseApproximant
 from jaxhyper._basis import check_bases
 from jaxhyper._core.arrays import along_axis, is_traced
-from jaxhyper._core.backend import to_jax, using_numpy
+from jaxhyper._core.backend import to_jax
 from jaxhyper._core.checks import check_domain
 from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._data.data import as_inexact
+from jaxhyper._data.data import as_inexact, regime
 
 
 @standard_promotion
@@ -58,7 +57,7 @@ def from_coefficients(
     if periodic and not is_traced(tensor):
         is_hermitian = np.array_equal(np.flip(tensor, periodic).conj(), tensor)
     names = tuple(each.name for each in bases)
-    with contextlib.nullcontext() if is_traced(tensor) else using_numpy():
+    with regime(tensor):
         for axis in periodic:
             tensor = along_axis(bases[axis].from_public, tensor, axis)
     return DenseApproximant(to_jax(tensor.real if is_hermitian else tensor), bounds, names)

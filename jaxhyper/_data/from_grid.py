@@ -5,8 +5,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,7 +13,8 @@ from jaxhyper._approximant import Approximant, DenseApproximant
 from jaxhyper._approximant.pytree import with_error
 from jaxhyper._basis import BASES, check_basis_names
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.arrays import along_axis, is_traced
+from jaxhyper._core.backend import lax, to_jax, uses_numpy, using_jax, xp
 from jaxhyper._core.checks import check_domain, check_integer, per_axis
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info
@@ -27,11 +26,11 @@ from jaxhyper._data.data import (
     as_numbers,
     check_inside,
     misfit,
-    namespace,
+    regime,
     report,
 )
 from jaxhyper._data.grid_axis import fit_axis
-from jaxhyper._data.grid_status import absolute_error, judge_table, judge_tolerance
+from jaxhyper._data.grid_status import judge_table, judge_tolerance
 from jaxhyper._data.spline import fit_spline, judge_swings
 
 # `compress` bounds a mean-square error and `rtol` the largest one. So its tolerance is divided by
@@ -98,28 +97,38 @@ def from_grid(
     data = _check_values(values, vectors)
     degrees = _check_degrees(degree, vectors)
     rtol = None if rtol is None else check_rtol(rtol, data.dtype)
-    limits = bounds if is_traced(bounds) else np.asarray(bounds)
-    fits = [functools.partial(fit_axis, BASES[n]) if n in BASES else fit_spline for n in names]
-    maps = [fits[k](x, limits[k], degrees[k], k) for k, x in enumerate(vectors)]
-    xp, tensor = namespace(data, vectors, bounds), data
-    for axis, each in enumerate(maps):
-        tensor = xp.moveaxis(each.apply(xp.moveaxis(tensor, axis, 0)), 0, axis)
-    if xp is jnp:
-        tensor = tensor * jnp.where(jnp.isfinite(data).all(), 1, jnp.nan).astype(tensor.dtype)
-    pieces = jax.device_put(tuple(each.pieces for each in maps))
-    g: Approximant = DenseApproximant(
-        jax.device_put(tensor), bounds, names, pieces if any(pieces) else ()
-    )
-    fitted = xp.asarray(g.on_grid(*vectors), data.dtype)
-    error, rank = misfit(fitted, data), g.rank
-    status = judge_table(maps, vectors, data, fitted, tensor, has_tolerance=rtol is not None)
-    if any(pieces):
-        status = judge_swings(g, vectors, data, status)
-    if xp is np:
-        g = with_error(g, absolute_error(maps, data, fitted))
+    maps = []
+    for axis, name in enumerate(names):
+        # In ascending order, so that a reversed table gives the same bits.
+        with regime(vectors[axis]):
+            order = xp.argsort(vectors[axis])
+            vectors[axis] = vectors[axis][order]
+        with regime(data, order):
+            data = xp.take(data, order, axis)
+        fit = functools.partial(fit_axis, BASES[name]) if name in BASES else fit_spline
+        with regime(vectors[axis], bounds):
+            maps.append(fit(vectors[axis], xp.asarray(bounds)[axis], degrees[axis], axis))
+    with regime(data, bounds):
+        tensor = data
+        for axis, each in enumerate(maps):
+            tensor = along_axis(each.apply, tensor, axis)
+        if not uses_numpy():
+            tensor = tensor * xp.where(xp.isfinite(data).all(), 1, np.nan).astype(tensor.dtype)
+        pieces = to_jax(tuple(each.pieces for each in maps))
+        g: Approximant
+        with using_jax():
+            g = DenseApproximant(to_jax(tensor), bounds, names, pieces if any(pieces) else ())
+            fitted = g.on_grid(*vectors)
+        fitted = xp.asarray(fitted, data.dtype)
+        error, rank = misfit(fitted, data), g.rank
+        status, errors = judge_table(maps, vectors, data, fitted, tensor, rtol is not None)
+        if any(pieces):
+            status = judge_swings(g, vectors, data, status)
+    g = with_error(g, errors)
     if rtol is not None:
-        g, error, rank = _compress(g, vectors, data, rtol, error)
-        status = judge_tolerance(g, error, rtol, status)
+        with regime(g, rtol):
+            g, error, rank = _compress(g, vectors, data, rtol, error)
+            status = judge_tolerance(g, error, rtol, status)
     return g, report(g, error, math.prod(len(x) for x in vectors), status, rank)
 
 
@@ -178,7 +187,7 @@ def _check_bounds(domain: Any, vectors: Sequence[Any], names: Sequence[str]) -> 
 def _extent(x: Any) -> tuple[Any, Any]:
     if len(x) > 1:
         return x.min(), x.max()
-    radius = POINT_RADIUS * namespace(x).where(x == 0, 1, abs(x))
+    radius = POINT_RADIUS * (abs(x) + (x == 0))
     return (x - radius)[0], (x + radius)[0]
 
 
@@ -218,23 +227,19 @@ def _compress(
 
     `least` is the misfit of the full series.
     """
-    traced = is_traced((full, rtol))
-    xp, fixed = (jnp, jax.lax.stop_gradient(full)) if traced else (np, with_error(full, None))
-    rtol = jnp.asarray(rtol, least.dtype) if traced else rtol
+    rtol, fixed = xp.asarray(rtol, least.dtype), with_error(lax.stop_gradient(full), None)
 
-    def tightened(count: Any) -> Any:
-        return rtol / TIGHTENING ** (count.astype(rtol.dtype) if traced else count)
+    def compressed(g: Approximant, count: Any) -> tuple[Approximant, Any]:
+        tightened = rtol / TIGHTENING ** xp.asarray(count, rtol.dtype)
+        with using_jax():
+            g = g.compress(rtol=tightened)
+            fitted = g.on_grid(*vectors)
+        return g, misfit(xp.asarray(fitted), data)
 
     def too_loose(count: Any) -> Any:
-        error = misfit(fixed.compress(rtol=tightened(count)).on_grid(*vectors), data)
-        return (least <= rtol) & (error > rtol) & (count < MAX_TIGHTENINGS)
+        return (least <= rtol) & (compressed(fixed, count)[1] > rtol) & (count < MAX_TIGHTENINGS)
 
-    if traced:
-        count = loops.while_loop(too_loose, lambda count: count + 1, 0)
-    else:
-        count = next(count for count in range(MAX_TIGHTENINGS + 1) if not too_loose(count))
-    g = full.compress(rtol=tightened(count))
-    error = misfit(g.on_grid(*vectors), data)
+    g, error = compressed(full, loops.while_loop(too_loose, lambda count: count + 1, 0))
     ranks = [
         (xp.asarray(core) != 0).reshape(len(core), -1 if core.size else 0).any(1).sum()
         for core in g.params[1:]

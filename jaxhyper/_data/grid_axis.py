@@ -3,22 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jax import Array
 
 from jaxhyper._basis import Basis
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
-from jaxhyper._core.arrays import einsum, is_traced, real_dtype, thin_qr
-from jaxhyper._core.backend import using_numpy
+from jaxhyper._core import numpy_forms
+from jaxhyper._core.arrays import real_dtype, tensordot, thin_qr
+from jaxhyper._core.backend import lax, numpy_form, uses_numpy, xp
 from jaxhyper._core.checks import check_memory
-from jaxhyper._data.data import namespace
 from jaxhyper._data.stability import MIN_SPARE, axis_probes
 from jaxhyper._series.outside import place, spoil
 
@@ -33,6 +30,8 @@ MIN_NODES = 4
 WORK_COPIES = 10
 # The terms past the degree that show the error between the points: at least these, and this share.
 NEXT_TERMS, NEXT_SHARE = 4, 1 / 5
+
+solve_triangular = numpy_form(numpy_forms.solve_triangular)(jax.scipy.linalg.solve_triangular)
 
 
 class AxisFit(NamedTuple):
@@ -52,36 +51,34 @@ def fit_axis(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -
 
     Args:
         basis: the axis's basis.
-        x: distinct coordinates inside `bounds`, in any order.
+        x: distinct coordinates inside `bounds`, ascending.
         bounds: the axis's part of the domain.
         degree: None takes the highest that is exact, or stable.
         axis: its number, for messages.
     """
-    if is_traced((x, bounds)):
+    if not uses_numpy():
         return _fit_traced(basis, x, bounds, degree, axis)
     eps = max(np.finfo(each.dtype).eps for each in (x, bounds))
     bounds = bounds.astype(float)
     close = min(NODE_EPS * eps * abs(bounds).max() / half_width(bounds), 0.1 / len(x))
-    # In ascending order, so that a reversed table gives the same bits.
-    order = np.argsort(x)
-    t = np.asarray(to_reference(x[order].astype(float), bounds))
+    t = to_reference(x.astype(float), bounds)
     wraps = bool(basis.periodic and t[-1] - t[0] >= 2 - 2 * close)
     _check_degree(basis, degree, len(t) - wraps, axis)
     projection = _find_rule(basis, t, close, degree)
     if projection is not None:
         # A rule's nodes leave no gap in which g could stray, so its residual is all that counts.
         next_terms = (lambda r: r[:0]) if len(t) - projection.size >= MIN_SPARE else None
-        return AxisFit(lambda values: _project(projection, values[order]), next_terms=next_terms)
+        return AxisFit(
+            lambda values: projection(values).astype(values.dtype), next_terms=next_terms
+        )
     weights = np.ones(len(t))
     if wraps:
         # The two ends are one point of the circle.
         weights[[0, -1]] = np.sqrt(0.5)
     matrix, gain, onward = _least_squares(basis, t, weights, len(t) - wraps, degree, axis)
     evenness = len(matrix) / math.sqrt(len(t) - wraps) if degree is None else math.inf
-    fit = AxisFit(lambda values: _multiply(matrix, values[order]), gain, evenness)
-    if len(onward) < MIN_SPARE:
-        return fit
-    return fit._replace(next_terms=lambda residual: _multiply(onward, residual[order]))
+    next_terms = functools.partial(_multiply, onward) if len(onward) >= MIN_SPARE else None
+    return AxisFit(functools.partial(_multiply, matrix), gain, evenness, next_terms=next_terms)
 
 
 def _check_degree(basis: Basis, degree: int | None, distinct: int, axis: int) -> None:
@@ -92,7 +89,7 @@ def _check_degree(basis: Basis, degree: int | None, distinct: int, axis: int) ->
         )
 
 
-def _find_rule(basis: Basis, t: np.ndarray, close: float, degree: int | None) -> Projection | None:
+def _find_rule(basis: Basis, t: Any, close: float, degree: int | None) -> Projection | None:
     """The projection by a rule that has these nodes, if it is exact for the degree."""
     count = len(t)
     for name in basis.rules if count >= MIN_NODES else ():
@@ -106,8 +103,8 @@ def _find_rule(basis: Basis, t: np.ndarray, close: float, degree: int | None) ->
 
 
 def _least_squares(
-    basis: Basis, t: np.ndarray, weights: np.ndarray, distinct: int, degree: int | None, axis: int
-) -> tuple[np.ndarray, float, np.ndarray]:
+    basis: Basis, t: Any, weights: np.ndarray, distinct: int, degree: int | None, axis: int
+) -> tuple[Any, float, Any]:
     """The matrix `(size, len(t))` that solves the problem, its gain, and that of `next_terms`."""
 
     def with_next(size: int) -> int:
@@ -117,7 +114,8 @@ def _least_squares(
     trial = 4 * math.isqrt(distinct) if degree is None else with_next(degree + 1)
     while True:
         trial = min(trial, highest)
-        q, r, functions = _factor(basis, t, weights, basis.size(trial))
+        check_memory("`grid` and `degree`", WORK_COPIES * 8 * basis.size(trial) * len(t))
+        q, r, functions = _factor(basis, weights[:, None] * basis.vandermonde(t, basis.size(trial)))
         gains = _gains(functions if degree is None else functions[: basis.size(degree)])
         if degree is not None or trial == highest or not gains[-NEXT_TERMS] <= STABLE_GAIN:
             break
@@ -127,49 +125,27 @@ def _least_squares(
     elif not gains[-1] * np.finfo(float).eps < 1:
         raise ValueError(f"`degree` {degree} is more than axis {axis} of `grid` can determine.")
     size = basis.size(degree)
-    matrix = scipy.linalg.solve_triangular(r[:size, :size], q[:, :size].T * weights)
+    matrix = solve_triangular(r[:size, :size], q[:, :size].T * weights)
     onward = slice(size, with_next(size))
     peaks = abs(functions[onward]).max(axis=1, keepdims=True)
     return matrix, float(gains[size - 1]), peaks * q[:, onward].T * weights
 
 
-def _factor(basis: Basis, t: np.ndarray, weights: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    """The QR factors of the Vandermonde matrix, and the functions of Q's columns at the probes."""
-    check_memory("`grid` and `degree`", WORK_COPIES * 8 * size * len(t))
-    q, r = np.linalg.qr(weights[:, None] * _vandermonde(basis, t, size))
-    return q, r, _orthonormal(r, _vandermonde(basis, axis_probes(basis, size), size))
-
-
-def _orthonormal(r: Any, at_probes: Any) -> Any:
-    """Row k is the k-th function that is orthonormal on the grid."""
-    linalg = jax.scipy.linalg if is_traced(r) else scipy.linalg
-    return linalg.solve_triangular(r, at_probes.T, trans="T")
+def _factor(basis: Basis, rows: Any) -> tuple[Any, Any, Any]:
+    """QR of a Vandermonde matrix, and at the probes the functions that are Q's columns."""
+    q, r = thin_qr(rows)
+    size = len(r)
+    at_probes = basis.vandermonde(xp.asarray(axis_probes(basis, size), r.dtype), size)
+    return q, r, solve_triangular(lax.stop_gradient(r), at_probes.T, trans="T")
 
 
 def _gains(functions: Any) -> Any:
     """The gain in noise of a fit by each leading part of some orthonormal functions."""
-    xp = namespace(functions)
-    with np.errstate(over="ignore", invalid="ignore"):
-        return xp.sqrt(xp.cumsum(functions**2, axis=0).max(axis=1))
-
-
-def _vandermonde(basis: Basis, t: np.ndarray, size: int) -> Any:
-    with using_numpy():
-        return basis.vandermonde(cast(Array, t), size)
+    return xp.sqrt(xp.cumsum(functions**2, axis=0).max(axis=1))
 
 
 def _multiply(matrix: Any, values: Any) -> Any:
-    matrix = matrix.astype(real_dtype(values.dtype))
-    if is_traced((matrix, values)):
-        return einsum("ij,j...->i...", matrix.astype(values.dtype), values)
-    return np.tensordot(matrix, values, axes=1)
-
-
-def _project(projection: Projection, values: Any) -> Any:
-    if is_traced(values):
-        return projection(values)
-    with using_numpy():
-        return projection(values).astype(values.dtype)
+    return tensordot(matrix.astype(real_dtype(values.dtype)), values, axes=1)
 
 
 def _fit_traced(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:
@@ -181,9 +157,6 @@ def _fit_traced(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int
         )
     _check_degree(basis, degree, len(x), axis)
     dtype = np.promote_types(x.dtype, bounds.dtype)
-    t, lost = place(jnp.asarray(x, dtype), jnp.asarray(bounds, dtype), basis.periodic, "nan")
-    size = basis.size(degree)
-    q, r = thin_qr(spoil(basis.vandermonde(t, size), lost))
-    at_probes = basis.vandermonde(jnp.asarray(axis_probes(basis, size), r.dtype), size)
-    gain = _gains(_orthonormal(jax.lax.stop_gradient(r), at_probes))[-1]
-    return AxisFit(functools.partial(_multiply, jax.scipy.linalg.solve_triangular(r, q.T)), gain)
+    t, lost = place(xp.asarray(x, dtype), xp.asarray(bounds, dtype), basis.periodic, "nan")
+    q, r, functions = _factor(basis, spoil(basis.vandermonde(t, basis.size(degree)), lost))
+    return AxisFit(functools.partial(_multiply, solve_triangular(r, q.T)), _gains(functions)[-1])

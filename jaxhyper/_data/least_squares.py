@@ -85,19 +85,18 @@ def solve(rows: Sequence[Array], values: Array, ridge: Array, probes: Sequence[A
 
     c = on_real_parts(refine, values)
 
-    def measure(block: list[Array]) -> tuple[Array, Array]:
+    def leverage(block: list[Array]) -> Array:
         design = _design(block)
-        leverages = (design.T * cho_solve((factor, True), design.T)).sum(axis=0)
-        return matmul(design, lax.stop_gradient(c)), leverages
+        return (design.T * cho_solve((factor, True), design.T)).sum(axis=0)
 
-    fitted, leverages = lax.map(measure, lax.stop_gradient(stacked))
+    fixed, solved = lax.stop_gradient((stacked, c))
+    fitted = lax.map(lambda block: matmul(_design(block), solved), fixed)
     residual = lax.collapse(fitted, 0, 2)[:count] - values
     if count < len(c):
         left_out = _left_out_of_few(*lax.stop_gradient((rows, values, ridge)))
     else:
-        left_out = scale_rows(
-            1 / (1 - xp.minimum(leverages.ravel()[:count], MAX_LEVERAGE)), residual
-        )
+        leverages = lax.map(leverage, fixed).ravel()[:count]
+        left_out = scale_rows(1 / (1 - xp.minimum(leverages, MAX_LEVERAGE)), residual)
     return Solution(c.reshape(*sizes, -1), residual, left_out, is_determined, gain)
 
 

@@ -9,6 +9,7 @@ from jaxhyper._adaptive.regression.axes import as_columns, entry_sizes, to_unit_
 from jaxhyper._adaptive.regression.scattered import fit_scattered
 from jaxhyper._approximant import Approximant
 from jaxhyper._core.arrays import is_traced, real_dtype
+from jaxhyper._core.backend import using_numpy
 from jaxhyper._core.info import Info, Status, warn
 from jaxhyper._data.data import ROUNDING_EPS, ranges, report
 from jaxhyper._data.fit_status import MAX_MISS
@@ -34,13 +35,14 @@ def regress(
     columns = as_columns(data)
     sizes = entry_sizes(columns, data.dtype).max(axis=0)
     unit = sizes.max() or 1.0
-    with np.errstate(all="ignore"):
+    with using_numpy():
         found = fit_scattered(axes, to_unit_box(x, np.asarray(bounds)), columns / unit, max_rank)
+        spread = ranges(columns / unit).max()
     errors = entry_sizes(found.left_out, data.dtype).max(axis=0)
     errors = errors * max(found.error / errors.max(), 1) if errors.any() else errors
     errors = np.maximum(unit * errors, ROUNDING_EPS * np.finfo(data.dtype).eps * sizes)
 
-    spread, status = ranges(columns / unit).max(), Status.CONVERGED
+    status = Status.CONVERGED
     if found.uncertainty > MAX_UNCERTAINTY * spread:
         status = Status.STALLED
         warn(

@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.backend import xp
 from jaxhyper._core.checks import check_integer, check_memory
 from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._data.data import as_numbers, namespace
+from jaxhyper._data.data import as_numbers, regime
 
 # The coefficients, the transform's work space and the result.
 WORK_COPIES = 3
@@ -60,8 +61,9 @@ def resize(image: ArrayLike, shape: Sequence[int]) -> Array:
         return jax.device_put(pixels)
     values = pixels.astype(_working_type(pixels))
     # Shrinking first keeps the arrays small on the way.
-    for axis in sorted(changed, key=lambda k: lengths[k] / pixels.shape[k]):
-        values = _resample(values, axis, lengths[axis])
+    with regime(values):
+        for axis in sorted(changed, key=lambda k: lengths[k] / pixels.shape[k]):
+            values = _resample(values, axis, lengths[axis])
     return jax.device_put(_restore_type(values, dtype))
 
 
@@ -76,7 +78,7 @@ def _resample(values: Any, axis: int, length: int) -> Any:
     if values.dtype.kind == "c":
         return _resample(values.real, axis, length) + 1j * _resample(values.imag, axis, length)
     fft = jax.scipy.fft if is_traced(values) else scipy.fft
-    xp, old = namespace(values), values.shape[axis]
+    old = values.shape[axis]
     kept = fft.dct(xp.moveaxis(values, axis, -1), axis=-1)[..., :length] * (length / old)
     padded = xp.pad(kept, [(0, 0)] * (values.ndim - 1) + [(0, max(length - old, 0))])
     return xp.moveaxis(fft.idct(padded, axis=-1), -1, axis)

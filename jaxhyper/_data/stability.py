@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._basis import Basis
-from jaxhyper._core import backend
-from jaxhyper._data.data import NEGLIGIBLE, namespace
+from jaxhyper._core.backend import xp
+from jaxhyper._data.data import NEGLIGIBLE
 
 # With fewer points to spare than this, the residual does not show how large the errors are.
 MIN_SPARE = 4
@@ -40,7 +40,7 @@ def box_probes(bases: Sequence[Basis], sizes: Sequence[int]) -> list[np.ndarray]
 
 def random_signs(shape: tuple[int, ...], dtype: Any) -> Array:
     """Fixed errors of ±1, whatever the user's settings for random numbers."""
-    state = backend.xp.arange(math.prod(shape), dtype=np.uint32)
+    state = xp.arange(math.prod(shape), dtype=np.uint32)
     # Each round of multiplying and folding mixes every bit of the index into the highest.
     for _ in range(3):
         state = (state ^ (state >> 15)) * np.uint32(0x9E3779B1) + np.uint32(1)
@@ -58,7 +58,6 @@ def last_terms(tensor: Any, axes: Sequence[int]) -> Any:
 
     Two, since symmetry can make every other one zero.
     """
-    xp = namespace(tensor)
     tails = [abs(xp.moveaxis(tensor, axis, 0)[1:][-2:]).max(initial=0) for axis in axes]
     return xp.stack([xp.zeros((), tensor.real.dtype), *tails]).max()
 

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxhyper._data.data import ROUNDING_EPS, namespace
+from jaxhyper._core.backend import xp
+from jaxhyper._data.data import ROUNDING_EPS
 
 # Neighbours share a residual if this much of its power is common to them...
 MIN_CORRELATION = 1 / 3
@@ -42,16 +43,12 @@ def is_structured_table(vectors: Sequence[Any], data: Any, residual: Any, fill: 
     """Whether the residual on a tensor grid is more than noise.
 
     Args:
-        vectors: the grid.
+        vectors: the grid, ascending.
         data: in the units and the shape of the residual.
         residual: of shape `(*lengths, components)`.
         fill: the number of coefficients for each point.
     """
-    xp = namespace(vectors, data, residual)
     axes = [axis for axis, x in enumerate(vectors) if len(x) > 1]
-    orders = [namespace(x).argsort(x) for x in vectors]
-    for axis in axes:
-        data, residual = (xp.take(each, orders[axis], axis) for each in (data, residual))
     sizes = _norms(residual)
     is_structure, heights = xp.asarray(False), xp.zeros_like(sizes)
     for axis in axes:
@@ -68,7 +65,7 @@ def is_structured_table(vectors: Sequence[Any], data: Any, residual: Any, fill: 
     for axis in axes:
         if len(vectors[axis]) >= MIN_POINTS:
             line = (*worst[:axis], slice(None), *worst[axis + 1 :])
-            x = xp.asarray(vectors[axis])[orders[axis]]
+            x = xp.asarray(vectors[axis])
             both = [_reach_of_noise(x, each[line], worst[axis], doubt) for each in (data, residual)]
             reaches.append(xp.minimum(*both))
             step = xp.maximum(step, _rounding_step(data[line]))
@@ -81,7 +78,6 @@ def is_structured_table(vectors: Sequence[Any], data: Any, residual: Any, fill: 
 
 def is_structured_scatter(t: Any, residual: Any) -> Any:
     """Whether nearest neighbours among the points `t`, of shape `(n, ndim)`, share the residual."""
-    xp = namespace(t, residual)
     seekers, candidates = (slice(0, None, -(-len(t) // n)) for n in (NUM_SEEKERS, NUM_CANDIDATES))
     distances = sum((x[seekers, None] - x[candidates]) ** 2 for x in t.T)
     # A row that was entered twice shares its noise.
@@ -102,8 +98,8 @@ def _is_correlated(first: Any, second: Any) -> Any:
 
 def _reach_of_noise(x: Any, values: Any, centre: Any, doubt: Any) -> Any:
     """The largest misfit that the noise on a line could explain near the index `centre`."""
-    xp, width = namespace(x, values, centre), min(len(x), int(np.clip(len(x) // 4, *WINDOW_RANGE)))
-    stencils = np.arange(width - ORDER)[:, None] + np.arange(ORDER + 1)
+    width = min(len(x), int(np.clip(len(x) // 4, *WINDOW_RANGE)))
+    stencils: Any = np.arange(width - ORDER)[:, None] + np.arange(ORDER + 1)
     stencils = xp.clip(centre - width // 2, 0, len(x) - width) + stencils.astype(centre.dtype)
     points = x[stencils]
     gaps = (points[:, :, None] - points[:, None]) / xp.ptp(points, axis=1)[:, None, None]
@@ -117,7 +113,6 @@ def _reach_of_noise(x: Any, values: Any, centre: Any, doubt: Any) -> Any:
 
 def _rounding_step(values: Any) -> Any:
     """The unit of the last digit, if a line's values were cut to few digits, or else about 0."""
-    xp = namespace(values)
     jumps = abs(xp.diff(values, ORDER, axis=0))
     is_rough = jumps > ROUNDING_EPS * float(np.finfo(values.dtype).eps) * abs(values).max()
     steps = xp.where(is_rough, jumps, np.inf).min(axis=0)

@@ -1,8 +1,8 @@
 """Train the cores of a tensor train on scattered points.
 
 Alternating least squares (Holtz, Rohwedder and Schneider, 2012) improves one core at a time. Its
-smoothing fades from sweep to sweep, which brings in high degrees only once low ones fit. Gradient
-methods stall on a random train, but finish the work from there: optax's, or on NumPy SciPy's.
+smoothing fades from sweep to sweep, which brings in high degrees only once low ones fit. Further
+sweeps finish the work, or the user's optimiser does, which would stall on a random train.
 """
 
 import math
@@ -11,13 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-import scipy.optimize
 from jax import Array
 
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import einsum, matmul
-from jaxhyper._core.backend import numpy_form, xp
+from jaxhyper._core.arrays import einsum, matmul, one_blas_thread
+from jaxhyper._core.backend import xp
 from jaxhyper._data.stability import random_signs
 
 SWEEPS = 40
@@ -29,10 +27,10 @@ CG_STEPS = 8
 START_NOISE = 0.1
 # Sweeps that carry a trained train to the fit of slightly different values.
 REFIT_SWEEPS = 8
-MAX_STEPS = 2000
-# An optimiser ends once the loss has not fallen by the share PROGRESS for PATIENCE steps.
-PATIENCE = 50
+# Training ends once the loss has not fallen by this share for some sweeps, or an optimiser's steps.
 PROGRESS = 1e-3
+IDLE_SWEEPS, MAX_SWEEPS = 5, 200
+IDLE_STEPS, MAX_STEPS = 50, 2000
 
 Cores = list[Array]
 LinearMap = Callable[[Array], Array]
@@ -55,6 +53,7 @@ def bond_ranks(sizes: Sequence[int], rank: int, components: int) -> list[int]:
     return [1, *inner, components]
 
 
+@one_blas_thread
 def train(problem: RidgeProblem, rank: int, optimizer: Any) -> Cores:
     """The cores, each `(rank before, size, rank after)`. The last bond holds the components."""
     sizes = [each.shape[1] for each in problem.rows]
@@ -67,7 +66,14 @@ def train(problem: RidgeProblem, rank: int, optimizer: Any) -> Cores:
         cores.append(xp.asarray(core, problem.values.dtype))
     real = problem.rows[0].dtype
     smoothing = np.geomspace(FIRST_SMOOTHING, _least_smoothing(real), SWEEPS).astype(real)
-    return _descend(problem, _sweeps(problem, cores, smoothing), optimizer)
+    cores = _sweeps(problem, cores, smoothing)
+    if optimizer is not None:
+        return _optimize(problem, cores, optimizer)
+
+    def sweep(cores: Cores, _: None) -> tuple[Array, Cores, None]:
+        return _loss(problem, cores), _sweep(problem, cores, smoothing[-1]), None
+
+    return _descend(sweep, cores, None, IDLE_SWEEPS, MAX_SWEEPS)
 
 
 def noise_gain(problem: RidgeProblem, cores: Cores, probes: Sequence[Array]) -> Array:
@@ -194,48 +200,29 @@ def _loss(problem: RidgeProblem, cores: Cores) -> Array:
     return _inner(residual, residual) / len(problem.values) + problem.ridge * gram.trace().real
 
 
-def _gradient(problem: RidgeProblem, cores: Cores) -> Cores:
-    """Of the loss, in the real and imaginary parts of each core."""
-    lefts, grams = [xp.ones((len(problem.values), 1))], [xp.ones((1, 1))]
-    for rows, core in zip(problem.rows, cores, strict=True):
-        lefts.append(_advance(lefts[-1], rows, core))
-        grams.append(einsum("ac,aib,cid->bd", grams[-1], core.conj(), core))
-    right = (lefts.pop() - problem.values).conj()
-    after, slopes = xp.eye(len(grams.pop())), []
-    for rows, core in zip(problem.rows[::-1], cores[::-1], strict=True):
-        penalty = problem.ridge * einsum("ac,cid,bd->aib", grams.pop(), core, after)
-        slopes.append(2 * (_correlate(lefts.pop(), rows, right) + penalty))
-        right = _advance(right, rows, core.T)
-        after = einsum("aib,bd,cid->ac", core.conj(), after, core)
-    return slopes[::-1]
+def _optimize(problem: RidgeProblem, cores: Cores, optimizer: Any) -> Cores:
+    import optax  # Slow to import, and seldom needed.
 
+    optimizer = optax.with_extra_args_support(optimizer)
+    is_complex = xp.iscomplexobj(problem.values)
 
-def _descend_by_scipy(problem: RidgeProblem, cores: Cores, _: None) -> Cores:
-    dtype = np.result_type(problem.values.dtype, float)
-    ends = np.cumsum([core.size for core in cores])[:-1]
-    losses = []
+    # Optimisers differ on complex gradients, so they see real numbers only.
+    def to_cores(params: Cores) -> Cores:
+        return [jax.lax.complex(*each) for each in params] if is_complex else params
 
-    def flat(cores: Cores) -> np.ndarray:
-        return np.concatenate([core.ravel() for core in cores], dtype=dtype).view(float)
+    def loss(params: Cores) -> Array:
+        return _loss(problem, to_cores(params))
 
-    def shaped(vector: np.ndarray) -> list[Any]:
-        parts = np.split(vector.view(dtype).astype(problem.values.dtype), ends)
-        return [part.reshape(core.shape) for part, core in zip(parts, cores, strict=True)]
+    def step(params: Cores, state: Any) -> tuple[Array, Cores, Any]:
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, after = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss
+        )
+        after = jax.tree.map(lambda new, old: xp.asarray(new, xp.result_type(old)), after, state)
+        return value, optax.apply_updates(params, updates), after
 
-    def stop_if_idle(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        losses.append(intermediate_result.fun)
-        if len(losses) > PATIENCE and losses[-1] >= (1 - PROGRESS) * losses[-1 - PATIENCE]:
-            raise StopIteration
-
-    best = scipy.optimize.minimize(
-        lambda vector: float(_loss(problem, shaped(vector))),
-        flat(cores),
-        method="L-BFGS-B",
-        jac=lambda vector: flat(_gradient(problem, shaped(vector))),
-        callback=stop_if_idle,
-        options={"maxiter": MAX_STEPS, "ftol": 0, "gtol": 0},
-    )
-    return shaped(best.x)
+    params = [xp.stack([core.real, core.imag]) for core in cores] if is_complex else cores
+    return to_cores(_descend(step, params, optimizer.init(params), IDLE_STEPS, MAX_STEPS))
 
 
 class _Descent(NamedTuple):
@@ -248,28 +235,15 @@ class _Descent(NamedTuple):
     steps: Array
 
 
-@numpy_form(_descend_by_scipy)
-def _descend(problem: RidgeProblem, cores: Cores, optimizer: Any) -> Cores:
-    """Run the optimiser until it makes no progress, and return the best cores that it met."""
-    optimizer = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
-    is_complex = xp.iscomplexobj(problem.values)
+def _descend(step: Any, params: Cores, state: Any, max_idle: int, max_steps: int) -> Cores:
+    """The best parameters that are met. `step` gives their loss, and the next ones and state."""
 
-    # Optimisers differ on complex gradients, so they see real numbers only.
-    def to_cores(params: Cores) -> Cores:
-        return [jax.lax.complex(*each) for each in params] if is_complex else params
-
-    def loss(params: Cores) -> Array:
-        return _loss(problem, to_cores(params))
-
-    def step(now: _Descent) -> _Descent:
-        value, grad = jax.value_and_grad(loss)(now.params)
-        updates, state = optimizer.update(
-            grad, now.state, now.params, value=value, grad=grad, value_fn=loss
-        )
+    def advance(now: _Descent) -> _Descent:
+        value, params, state = step(now.params, now.state)
         better, progress = value < now.least, value < (1 - PROGRESS) * now.mark
         return _Descent(
-            optax.apply_updates(now.params, updates),
-            jax.tree.map(lambda new, old: xp.asarray(new, xp.result_type(old)), state, now.state),
+            params,
+            state,
             [xp.where(better, new, old) for new, old in zip(now.params, now.best, strict=True)],
             xp.where(better, value, now.least),
             xp.where(progress, value, now.mark),
@@ -277,8 +251,8 @@ def _descend(problem: RidgeProblem, cores: Cores, optimizer: Any) -> Cores:
             now.steps + 1,
         )
 
-    params = [xp.stack([core.real, core.imag]) for core in cores] if is_complex else cores
-    worst, zero = xp.asarray(xp.inf, params[0].dtype), xp.int32(0)
-    start = _Descent(params, optimizer.init(params), params, worst, worst, zero, zero)
-    end = loops.while_loop(lambda s: (s.idle < PATIENCE) & (s.steps < MAX_STEPS), step, start)
-    return to_cores(end.best)
+    worst, zero = xp.asarray(xp.inf, params[0].real.dtype), xp.int32(0)
+    start = _Descent(params, state, params, worst, worst, zero, zero)
+    return loops.while_loop(
+        lambda s: (s.idle < max_idle) & (s.steps < max_steps), advance, start
+    ).best

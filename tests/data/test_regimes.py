@@ -37,6 +37,32 @@ def test_eager_calls_compile_nothing_and_change_nothing(dtype):
     np.testing.assert_array_equal(values, table(dtype))
 
 
+X = np.linspace(0, 1, 30)
+POINTS, SQUARE = np.random.default_rng(0).random((200, 2)), [(0, 1)] * 2
+TABLE, SCATTERED = np.cos(np.outer(X, X)), np.cos(POINTS.prod(axis=1))
+
+
+@pytest.mark.parametrize(
+    "construct",
+    [
+        lambda: jh.from_grid((X, X), TABLE),
+        lambda: jh.from_grid((X, X), TABLE, rtol=1e-6),
+        lambda: jh.from_grid((X[::-1], X), TABLE[::-1], basis="piecewise", rtol=1e-6),
+        lambda: jh.fit(POINTS, SCATTERED, SQUARE, 6),
+        lambda: jh.fit(POINTS, SCATTERED, SQUARE, 6, rank=3),
+        lambda: jh.fit(POINTS[:60], SCATTERED[:60], SQUARE),
+    ],
+)
+def test_concrete_data_inside_jit(construct):
+    def value_and_status():
+        g, info = construct()
+        return g(0.3, 0.4), info.status
+
+    value, status = jax.jit(value_and_status)()
+    assert value == pytest.approx(np.cos(0.12), abs=1e-5)
+    assert status == jh.Status.CONVERGED
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", TYPES)
 def test_eager_and_jitted_results_agree(dtype):

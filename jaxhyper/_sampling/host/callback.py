@@ -96,10 +96,11 @@ def wrap(
     leaves, structure = jax.tree.flatten(args)
     traced = [leaf for leaf in leaves if is_traced(leaf)]
     fixed = {k: leaf for k, leaf in enumerate(leaves) if not is_traced(leaf)}
+    count = len(leaves)
 
     def fill(values: list[Any]) -> tuple[Any, ...]:
         rest = iter(values)
-        merged = [fixed[k] if k in fixed else next(rest)[()] for k in range(structure.num_leaves)]
+        merged = [fixed[k] if k in fixed else next(rest)[()] for k in range(count)]
         return jax.tree.unflatten(structure, merged)
 
     runner = Runner(f, fill([np.ones(x.shape, x.dtype) for x in traced]) if traced else args)
