@@ -167,6 +167,8 @@ def test_a_failure_of_a_whole_batch_is_not_hidden_and_keeps_the_budget():
     with pytest.raises(MemoryError, match=r"batch of \d+ points"):
         sample(spy, points(200), max_samples=250)
     assert spy.count + sum(refused) <= 250
+    with pytest.raises(MemoryError):
+        sample(f, points(200))
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,15 @@ def test_an_exception_survives_the_way_back_from_a_process(make_error):
     assert "in simulate" in arrived.__notes__[-1]
 
 
+def test_an_exception_of_a_trial_is_not_sent_to_the_workers():
+    def simulate(x, y):
+        if np.ndim(x):
+            raise SolverError(3, 7)
+        return by_points(x, y)
+
+    np.testing.assert_allclose(sample(simulate, X, workers=through_pickle), exact(X))
+
+
 @pytest.mark.slow
 def test_processes_take_a_lambda_and_report_failures(tmp_path):
     calls_here = []

@@ -29,7 +29,7 @@ class Samples:
     def __init__(self, evaluate: Evaluator, bounds: Any, axes: Sequence[Axis], budget: int) -> None:
         self._evaluate, self._bounds, self._axes, self._budget = evaluate, bounds, axes, budget
         self._rows: dict[bytes, int] = {}
-        self._of_cross: list[tuple[np.ndarray, np.ndarray]] = []
+        self._of_cross: list[np.ndarray] = []
         self.x = np.empty((0, len(axes)), bounds.dtype)
         self.values = np.empty((0, 0))
         self.is_fitted = np.empty(0, bool)
@@ -89,7 +89,10 @@ class Samples:
             rows.append(self._rows[point.tobytes()])
         if new:
             values = as_columns(self._charged(x[new])[0])
-            self._append(x[new], values, np.broadcast_to(is_even, len(x))[new])
+            self.values = np.vstack([self.values, values]) if first else values
+            self.x = np.vstack([self.x, x[new]])
+            self.is_fitted = np.append(self.is_fitted, np.zeros(len(new), bool))
+            self.is_even = np.append(self.is_even, np.broadcast_to(is_even, len(x))[new])
         return np.array(rows, int)
 
     def renew_units(self) -> None:
@@ -102,30 +105,18 @@ class Samples:
     def charged(self, x: np.ndarray) -> tuple[np.ndarray, int]:
         """As the evaluator's, for the cross."""
         values, num_free = self._charged(x)
-        self._of_cross.append((np.array(x), as_columns(values)))
+        self._of_cross.append(np.array(x))
         if not np.isfinite(values).all():
             raise SampleFailed
         return values, num_free
 
     def take_over(self) -> np.ndarray:
         """Add the new samples that the cross took, and return their rows."""
-        x, values = map(np.vstack, zip(*self._of_cross, strict=True))
-        first = len(self.x)
-        new: list[int] = []
-        for k, point in enumerate(x + 0):
-            if self._rows.setdefault(point.tobytes(), first + len(new)) == first + len(new):
-                new.append(k)
-        self._append(x[new], values[new], np.zeros(len(new), bool))
-        self._of_cross = []
+        first, x = len(self.x), np.vstack(self._of_cross)
+        self.take(x, reserve=-len(x))  # The evaluator remembers them, so they are free.
         return np.arange(first, len(self.x))
 
     def _charged(self, x: np.ndarray) -> tuple[np.ndarray, int]:
         values, num_free = self._evaluate.charged(x)
         self.spent += round_up(len(x), self.chunk) - num_free
         return values, num_free
-
-    def _append(self, x: np.ndarray, values: np.ndarray, is_even: np.ndarray) -> None:
-        self.values = np.vstack([self.values, values]) if len(self.x) else values
-        self.x = np.vstack([self.x, x])
-        self.is_fitted = np.append(self.is_fitted, np.zeros(len(x), bool))
-        self.is_even = np.append(self.is_even, is_even)

@@ -6,7 +6,7 @@ import pathlib
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 # "JHYC", by which SQLite's header tells these files from other databases.
@@ -55,7 +55,7 @@ class Database:
         self.path = _full_path(cache)
         self._unsynced = 0.0
         with _explained(self.path):
-            self._connection, self._has_log = _open_for_writing(self.path)
+            self._connection, self._has_log = _with_either_locking(_open, self.path)
 
     def sources(self, family: str) -> list[Source]:
         """Those of a family, newest first."""
@@ -116,12 +116,20 @@ def check_path(cache: Any) -> None:
         )
     if path.exists():
         with _explained(path):
-            try:
-                _check_soundness(path, "NORMAL")
-            except sqlite3.OperationalError as error:
-                if _is_busy(error):
-                    raise
-                _check_soundness(path, "EXCLUSIVE")
+            _with_either_locking(_check_soundness, path)
+
+
+def _with_either_locking(action: Callable[[pathlib.Path, str], Any], path: pathlib.Path) -> Any:
+    """A write-ahead log needs shared memory, which a mounted drive may lack.
+
+    Exclusive locking reads such a log without it.
+    """
+    try:
+        return action(path, "NORMAL")
+    except sqlite3.OperationalError as error:
+        if _is_busy(error):
+            raise
+    return action(path, "EXCLUSIVE")
 
 
 def _check_soundness(path: pathlib.Path, locking: str) -> None:
@@ -138,7 +146,6 @@ def _full_path(cache: Any) -> pathlib.Path:
 
 
 def _connect(path: pathlib.Path, locking: str) -> sqlite3.Connection:
-    """Exclusive locking reads a file that has a write-ahead log, without shared memory."""
     connection = sqlite3.connect(path, timeout=LOCK_SECONDS, isolation_level=None)
     connection.execute(f"PRAGMA locking_mode = {locking}")
     return connection
@@ -162,27 +169,14 @@ def _is_empty(connection: sqlite3.Connection, path: pathlib.Path) -> bool:
     return False
 
 
-def _open_for_writing(path: pathlib.Path) -> tuple[sqlite3.Connection, bool]:
-    """A connection, and whether it has a write-ahead log.
-
-    With that log a commit need not wait for the disk. But it needs shared memory, which a mounted
-    drive may lack. A rollback journal works there.
-    """
-    try:
-        return _open(path, "NORMAL", "WAL")
-    except sqlite3.OperationalError as error:
-        if _is_busy(error):
-            raise
-    return _open(path, "EXCLUSIVE", "DELETE")
-
-
-def _open(path: pathlib.Path, locking: str, journal: str) -> tuple[sqlite3.Connection, bool]:
+def _open(path: pathlib.Path, locking: str) -> tuple[sqlite3.Connection, bool]:
+    """A connection, and whether it has the log, with which a commit need not wait for the disk."""
     connection = _connect(path, locking)
     with contextlib.ExitStack() as on_failure:
         on_failure.callback(connection.close)
         if _is_empty(connection, path):
             connection.executescript(SCHEMA)
-        has_log = _set_journal(connection, journal) == "wal"
+        has_log = _set_journal(connection, "WAL" if locking == "NORMAL" else "DELETE") == "wal"
         # The transaction proves that the journal works, and lets go of an exclusive lock.
         connection.executescript(
             f"PRAGMA synchronous = {'NORMAL' if has_log else 'FULL'};"

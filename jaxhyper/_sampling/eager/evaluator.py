@@ -7,7 +7,7 @@ changes a value, so the search cannot tell how they were got.
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from jaxhyper._sampling.eager.workers import Workers, check_workers
 from jaxhyper._sampling.errors import not_finite_error
 from jaxhyper._sampling.progress import ProgressLine
 from jaxhyper._sampling.target import SMALL_BUDGET, Target
-from jaxhyper._sampling.tasks import Outcome, Task
+from jaxhyper._sampling.tasks import Outcome
 
 # The further checks of a cache after an edit of f take at most this share of a budget.
 CHECK_SHARE = 0.25
@@ -86,7 +86,8 @@ class Evaluator:
         skips_repeats: bool = True,
     ) -> None:
         _check_target(target, cache, workers)
-        self._target, self._f, self._args = target, f, args
+        self._target, self._runner = target, target.runner
+        self._f, self._args = f, args
         self._domain = np.asarray(target.domain)
         self._agreement = Agreement(rtol, atol, target.dtype, target.outputs)
         self._skips_failures = skip_failures
@@ -104,9 +105,9 @@ class Evaluator:
         is_small = max_samples is not None and max_samples <= SMALL_BUDGET
         self.overhead = self._sampler.overhead + round_up(1 if is_small else NUM_CHECKS, self.chunk)
         self.first_failure: Exception | None = None
-        self._failed = [np.empty((0, len(self._domain)), self._domain.dtype)]
+        self.trial_points = np.empty((0, len(self._domain)), self._domain.dtype)
+        self._failed = [self.trial_points]
         self._is_prepared = self._are_workers_sound = False
-        self.trial_points = self._failed[0]
         self._num_checks = self._num_owed = self._num_stored_trials = 0
         # For a cheap traced f, looking a point up takes longer than computing it.
         self._skips_repeats = skips_repeats and (target.on_host or max_samples is not None)
@@ -116,17 +117,23 @@ class Evaluator:
         with contextlib.ExitStack() as stack:
             if (pool := self._sampler.pool) is not None:
                 stack.callback(lambda: pool.close(self._are_workers_sound))
-            points, values = self._failed[0], np.empty((0, *target.shape), target.dtype)
+            points, values = self.trial_points, np.empty((0, *target.shape), target.dtype)
             self._take_trials()
             if cache is not None:
                 self._file = SampleFile(cache, target, f, args)
                 stack.callback(self._file.close)
-                points, values = self._read_cache(self._file, max_samples)
+                max_checks = int(CHECK_SHARE * (max_samples or sys.maxsize))
+                points, values, _ = self._file.read(self._check_stored, self._agreement, max_checks)
             if cache is not None or self._skips_repeats:
                 self._memo = Memo(self._domain, points, values)
-            if self._memo is not None and (runner := target.runner) is not None:
-                self.trial_points = runner.first.task.points
-                self._memo(self.trial_points, lambda _: self._gather(runner.first)[0])
+            if self._memo is not None and self._runner is not None:
+                first = self._runner.first
+                # As the oldest sample, the first trial is a check that costs the next run nothing.
+                found = self._receive(
+                    first.task.points, [first], None if len(points) else self._file
+                )
+                self.trial_points = first.task.points
+                self._memo(self.trial_points, lambda _: found)
                 self._num_stored_trials = self._memo.num_reused
             if progress:
                 self._line = ProgressLine(max_samples)
@@ -158,7 +165,8 @@ class Evaluator:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """f at the rows of `x`, in shape `(n, *shape)`. Only a skipped point is not finite."""
         x = np.asarray(x, self._domain.dtype)
-        with self._callers_settings():
+        # f must not see the settings of a search that runs on NumPy.
+        with using_jax(), np.errstate(**self._numpy_errors):
             return self._compute(x) if self._memo is None else self._memo(x, self._compute)
 
     def charged(self, x: np.ndarray) -> tuple[np.ndarray, int]:
@@ -187,120 +195,86 @@ class Evaluator:
             cached = None if self._file is None else self.num_cached
             self._line.count(self.num_calls + self.num_cached, cached)
 
-    @contextlib.contextmanager
-    def _callers_settings(self) -> Iterator[None]:
-        """f must not see the settings of a search that runs on NumPy."""
-        with using_jax(), np.errstate(**self._numpy_errors):
-            yield
-
-    def _compute(self, x: np.ndarray) -> np.ndarray:
+    def _compute(self, x: np.ndarray, is_kept: bool = True) -> np.ndarray:
+        """Call f at new points."""
         self._prepare()
-        return self._sample(x, self._file)
+        with contextlib.closing(self._sampler.outcomes(x)) as outcomes:
+            return self._receive(x, outcomes, self._file if is_kept else None)
 
     def _prepare(self) -> None:
         """What only new points need: the trial of a batch, and the check of the workers."""
-        runner, pool = self._target.runner, self._sampler.pool
+        runner, pool = self._runner, self._sampler.pool
         if self._is_prepared or runner is None:
             return
         self._is_prepared = True
         runner.study_batches()
         self._take_trials()
-        self._sampler.warn_if_slow(self.num_cached)
         if pool is not None and (reply := pool.probe(runner.first.task.points[0])) is not None:
             self._sampler.num_calls += 1
             self._num_checks += 1
             # Where f may fail at any time, one failure does not show that it is another f.
-            if not (self._skips_failures and self._gather(reply.outcome())[1]):
+            works = isinstance(reply.values, np.ndarray) and np.isfinite(reply.values).all()
+            if works or not self._skips_failures:
                 check_worker(runner, reply, self._agreement, self._sample_again)
         self._are_workers_sound = True
 
-    def _sample(self, x: np.ndarray, file: SampleFile | None) -> np.ndarray:
-        """Call f. After a failure, go on only if it is skipped, or a cache can keep the rest."""
+    def _receive(
+        self, x: np.ndarray, outcomes: Iterable[Outcome], file: SampleFile | None = None
+    ) -> np.ndarray:
+        """The values at `x`. After a failure, go on only if it is skipped or the rest is kept."""
         values = np.full((len(x), *self._target.shape), np.nan, self._target.dtype)
         errors: dict[int, Exception | None] = {}
-        with contextlib.closing(self._sampler.outcomes(x)) as outcomes:
-            for outcome in outcomes:
-                errors |= self._store(outcome, values, file)
-                if errors and file is None and not self._skips_failures:
-                    break
-                self._draw()
-                if not errors:
-                    self._sampler.warn_if_slow(self.num_cached)
-        self._settle(x, values, errors)
+        for (start, points), found, seconds in outcomes:
+            rows = values[start : start + len(points)]
+            if not isinstance(found, Exception):
+                with np.errstate(over="ignore"):
+                    rows[...] = found
+            elif not self._skips_failures:
+                rows[...] = np.nan  # A batch may fail where each of its points has worked.
+            if not (is_finite := np.isfinite(rows)).all():
+                works = is_finite.reshape(len(rows), -1).all(axis=1)
+                error = found if isinstance(found, Exception) else None
+                errors |= dict.fromkeys((start + np.flatnonzero(~works)).tolist(), error)
+                rows[~works] = np.nan
+                points, rows = points[works], rows[works]
+            if file is not None and len(points):
+                file.write(points, rows, seconds)
+            if errors and file is None and not self._skips_failures:
+                break
+            self._draw()
+            if not errors:
+                self._sampler.warn_if_slow(self.num_cached)
+        if errors:
+            self._fail(x[sorted(errors)], errors[min(errors)])
         return values
 
-    def _store(
-        self, outcome: Outcome, values: np.ndarray, file: SampleFile | None
-    ) -> dict[int, Exception | None]:
-        """Keep the finite samples. For each other row, return f's exception if it raised one."""
-        (start, points), found, seconds = outcome
-        if isinstance(found, Exception):
-            return dict.fromkeys(range(start, start + len(points)), found)
-        rows = values[start : start + len(points)]
-        with np.errstate(over="ignore"):
-            rows[...] = found
-        failed = []
-        if not (is_finite := np.isfinite(rows)).all():
-            is_good = is_finite.reshape(len(rows), -1).all(axis=1)
-            failed = (start + np.flatnonzero(~is_good)).tolist()
-            rows[~is_good] = np.nan
-            points, rows = points[is_good], rows[is_good]
-        if file is not None and len(points):
-            file.write(points, rows, seconds)
-        return dict.fromkeys(failed)
-
-    def _gather(self, outcome: Outcome) -> tuple[np.ndarray, Any]:
-        """The values and the errors of one outcome, on its own."""
-        x = outcome.task.points
-        values = np.full((len(x), *self._target.shape), np.nan, self._target.dtype)
-        return values, self._store(outcome._replace(task=Task(0, x)), values, None)
-
-    def _settle(self, x: np.ndarray, values: np.ndarray, errors: dict[int, Any]) -> None:
-        """Raise the first failure, or take note of all."""
-        rows = sorted(errors)
-        if self._skips_failures:
-            # A batch may fail where each of its points works.
-            rows = [row for row in rows if np.isnan(values[row]).any()]
-        if rows and self.first_failure is None:
-            error = errors[rows[0]]
-            failure = not_finite_error(x[rows[0]], self._f, self._args) if error is None else error
+    def _fail(self, points: np.ndarray, error: Exception | None) -> None:
+        """Raise the failure at the first of these points, or take note of all."""
+        if self.first_failure is None:
+            failure = not_finite_error(points[0], self._f, self._args) if error is None else error
             if not self._skips_failures:
                 raise failure
             self.first_failure = failure
-        if rows:
-            self._failed.append(x[rows])
+        self._failed.append(points)
 
     def _take_trials(self) -> None:
         for trial in self._sampler.new_trials():
-            self._settle(trial.task.points, *self._gather(trial))
-
-    def _read_cache(self, file: SampleFile, budget: int | None) -> tuple[np.ndarray, np.ndarray]:
-        max_checks = sys.maxsize if budget is None else int(CHECK_SHARE * budget)
-        points, values, _ = file.read(self._check_stored, self._agreement, max_checks)
-        if not len(points) and (runner := self._target.runner) is not None:
-            # As the oldest sample, the first trial is a check that costs the next run nothing.
-            self._store(runner.first, np.empty((1, *values.shape[1:]), values.dtype), file)
-        return points, values
+            self._receive(trial.task.points, [trial])
 
     def _check_stored(self, x: np.ndarray) -> np.ndarray:
         """f at points that the cache has. A few are not worth starting the workers for."""
-        runner = self._target.runner
-        if runner is not None and (x[0] == runner.first.task.points[0]).all():
-            first = self._gather(runner.first)[0]
+        if self._runner is not None and (x[0] == self._runner.first.task.points[0]).all():
+            first = self._receive(x[:1], [self._runner.first])
             return np.concatenate([first, self._check_stored(x[1:])]) if len(x) > 1 else first
         if self._sampler.pool is None or len(x) <= NUM_CHECKS:
             return self._sample_again(x)
-        self._prepare()
         self._num_checks += len(x)
-        return self._sample(x, None)
+        return self._compute(x, is_kept=False)
 
     def _sample_again(self, x: np.ndarray) -> np.ndarray:
         """f in this process, for a check."""
         self._num_checks += round_up(len(x), self.chunk)
-        values, errors = self._gather(self._sampler.here(x))
-        if not self._skips_failures:
-            self._settle(x, values, errors)
-        return values
+        return self._receive(x, [self._sampler.here(x)])
 
 
 def _check_target(target: Target, cache: Any, workers: Workers) -> None:

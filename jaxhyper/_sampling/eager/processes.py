@@ -1,12 +1,11 @@
 """`workers` as a number: processes of joblib's loky, which later calls use again.
 
-Each process has an executor of its own. So f is sent to each once, and a crash names its point and
-spares the other calls. Processes are started afresh once they could differ from new ones.
+Each process has an executor of its own. So f is sent only to one that lacks it, and a crash names
+its point and spares the other calls. Processes start afresh once they could differ from new ones.
 """
 
 import collections
 import concurrent.futures
-import dataclasses
 import os
 import sys
 from collections.abc import Generator
@@ -62,29 +61,38 @@ class Processes:
     def __init__(self, count: int, job: Job) -> None:
         self._count, self._job = count, job
         self._idle: list[Any] = []
-        self._have_f: set[Any] = set()
         self._origin: Origin | None = None
 
     def replies(self, tasks: list[Task]) -> Generator[Reply, None, None]:
         """The replies, as they come. Closing this ends the calls that are under way."""
-        self._job.sent()  # An f that cannot be pickled needs no process.
+        data = self._job.data  # An f that cannot be pickled needs no process.
         self._start()
         waiting = collections.deque(tasks)
         busy: dict[Any, tuple[Any, Task]] = {}
         finished: list[Reply] = []
+
+        def submit(executor: Any, task: Task, data: bytes | None) -> None:
+            try:
+                busy[executor.submit(self._job.sent, data, task)] = executor, task
+            except concurrent.futures.BrokenExecutor:
+                # It was killed while idle, which is no fault of this point.
+                submit(self._new_executor(), task, data)
+
         try:
             while waiting or busy or finished:
                 while waiting and self._idle:
-                    executor, task = self._idle.pop(), waiting.popleft()
-                    busy[self._submit(executor, task)] = executor, task
+                    submit(self._idle.pop(), waiting.popleft(), None)
                 yield from finished
                 finished = []
                 for future in concurrent.futures.wait(busy, return_when="FIRST_COMPLETED").done:
-                    reply = self._collect(future, *busy.pop(future))
-                    if reply.values is None:
-                        waiting.appendleft(reply.task)
-                    else:
-                        finished.append(reply)
+                    executor, task = busy.pop(future)
+                    if isinstance(future.exception(), concurrent.futures.BrokenExecutor):
+                        executor, reply = self._new_executor(), _crash(task, future.exception())
+                    elif (reply := future.result()).values is None:
+                        submit(executor, task, data)
+                        continue
+                    self._idle.append(executor)
+                    finished.append(reply)
         finally:
             concurrent.futures.wait(busy, GRACE_SECONDS)
             for future, (executor, _) in busy.items():
@@ -119,33 +127,13 @@ class Processes:
         executor.submit(_wake)
         return executor
 
-    def _submit(self, executor: Any, task: Task) -> Any:
-        job = self._job.sent()
-        if executor in self._have_f:
-            job = dataclasses.replace(job, data=None)
-        self._have_f.add(executor)
-        try:
-            return executor.submit(job, task)
-        except concurrent.futures.BrokenExecutor:
-            # It was killed while idle, which is no fault of this point.
-            future: Any = concurrent.futures.Future()
-            future.set_result(None)
-            return future
 
-    def _collect(self, future: Any, executor: Any, task: Task) -> Reply:
-        try:
-            reply = future.result()
-        except concurrent.futures.BrokenExecutor as error:
-            crash = RuntimeError("The worker's process ended while it ran `f`.")
-            crash.__cause__ = error
-            if len(task.points) == 1:
-                note_points(crash, task.points)
-            self._idle.append(self._new_executor())
-            return Reply(task, crash)
-        self._idle.append(self._new_executor() if reply is None else executor)
-        if reply is None or reply.values is None:
-            self._have_f.discard(executor)  # It had ended for lack of work.
-        return reply or Reply(task, None)
+def _crash(task: Task, cause: BaseException | None) -> Reply:
+    crash = RuntimeError("The worker's process ended while it ran `f`.")
+    crash.__cause__ = cause
+    if len(task.points) == 1:
+        note_points(crash, task.points)
+    return Reply(task, crash)
 
 
 def _wake() -> None:

@@ -6,7 +6,7 @@ it would break or hang the user's pool.
 """
 
 import contextlib
-import dataclasses
+import functools
 import pickle
 import threading
 import traceback
@@ -43,13 +43,14 @@ class Reply(NamedTuple):
 
 
 class Job:
-    """The function that a map gets. On a thread it calls f, and pickled it becomes a `SentJob`."""
+    """The function that a map gets. On a thread it calls f, and pickled it becomes `_run_sent`."""
 
     def __init__(self, runner: Runner, prefers_names: bool) -> None:
         """With `prefers_names`, a script's functions go by name, as in `multiprocessing`."""
         self._runner, self._prefers_names = runner, prefers_names
         self._has_x64 = versions.has_x64()
-        self._sent: SentJob | None = None
+        #: The job for another process. It takes `data`, or None if that process has had them.
+        self.sent = functools.partial(_run_sent, uuid.uuid4().hex, self._has_x64)
 
     def __call__(self, task: Task) -> Reply:
         if task.start == PROBE:
@@ -59,15 +60,11 @@ class Job:
             return Reply(*attempt(self._runner, task))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SentJob, dataclasses.astuple(self.sent())
+        return functools.partial, (self.sent, self.data)
 
-    def sent(self) -> "SentJob":
-        """The job with f pickled."""
-        if self._sent is None:
-            self._sent = SentJob(uuid.uuid4().hex, self._has_x64, self._pickled())
-        return self._sent
-
-    def _pickled(self) -> bytes:
+    @functools.cached_property
+    def data(self) -> bytes:
+        """f, pickled."""
         import cloudpickle
 
         first, second = (pickle, cloudpickle) if self._prefers_names else (cloudpickle, pickle)
@@ -79,34 +76,20 @@ class Job:
             raise pickle.PicklingError(str(error)) from error
 
 
-@dataclasses.dataclass(frozen=True)
-class SentJob:
-    """A job in another process. Without its `data`, it serves only a worker that has had them."""
-
-    name: str
-    has_x64: bool
-    data: bytes | None = dataclasses.field(repr=False)
-
-    def __call__(self, task: Task) -> Reply:
-        # JAX arrays take their precision as they are unpickled.
-        with versions.enable_x64(self.has_x64):
-            if getattr(_loaded, "name", None) != self.name:
-                if self.data is None:
-                    return Reply(task, None)
-                _loaded.runner = pickle.loads(self.data)
-                _loaded.name = self.name
-            runner = _loaded.runner
-            if task.start != PROBE:
-                return _reply(attempt(runner, task))
-            before = settings(runner.f, runner.args)
-            reply = _reply(attempt(runner, task))
-            after = settings(runner.f, runner.args)
-            return reply._replace(settings=dict(before.items() & after.items()))
-
-
-def _reply(outcome: Outcome) -> Reply:
-    task, values, seconds = outcome
-    return Reply(task, PackedError.of(values) if isinstance(values, Exception) else values, seconds)
+def _run_sent(name: str, has_x64: bool, data: bytes | None, task: Task) -> Reply:
+    # JAX arrays take their precision as they are unpickled.
+    with versions.enable_x64(has_x64):
+        if getattr(_loaded, "name", None) != name:
+            if data is None:
+                return Reply(task, None)
+            _loaded.runner = pickle.loads(data)
+            _loaded.name = name
+        runner = _loaded.runner
+        before = settings(runner.f, runner.args) if task.start == PROBE else {}
+        _, values, seconds = attempt(runner, task)
+        after = settings(runner.f, runner.args) if before else {}
+        packed = PackedError.of(values) if isinstance(values, Exception) else values
+        return Reply(task, packed, seconds, dict(before.items() & after.items()))
 
 
 class PackedError(NamedTuple):

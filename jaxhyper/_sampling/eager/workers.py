@@ -54,7 +54,6 @@ class Pool:
         owner = getattr(workers, "__self__", None)
         standard = multiprocessing.pool.Pool | concurrent.futures.ProcessPoolExecutor
         job = Job(runner, prefers_names=isinstance(owner, standard))
-        self._is_local = isinstance(owner, concurrent.futures.ThreadPoolExecutor)
         self._processes: Processes | None = None
         self._replies: Callable[[list[Task]], Generator[Any, None, None]]
         size = getattr(owner, "_max_workers", getattr(owner, "_processes", None))
@@ -79,8 +78,6 @@ class Pool:
 
     def probe(self, point: np.ndarray) -> Reply | None:
         """A worker's call of f at a point, or None if the workers share the caller's f."""
-        if self._is_local:
-            return None
         (reply,) = self._checked_replies([Task(PROBE, point[None])])
         return None if reply.values is None else reply
 

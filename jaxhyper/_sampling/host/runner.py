@@ -39,10 +39,15 @@ class Runner:
         self.f, self.args = f, args
         self.value = jax.ShapeDtypeStruct((), np.float64)
         self.outputs: Outputs | None = None
+        self._expected: dict[Path, tuple[tuple[int, ...], bool]] = {(): ((), True)}
         self.batch_axis: int | None = None
         self.trials: list[Outcome] = []
         self.num_trials = 0
         self._trial_batch = np.empty(0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A trial may hold an exception of f that cannot be pickled.
+        return vars(self) | {"trials": []}
 
     def study_value(self, domain: np.ndarray, max_batch: int, max_failures: int) -> None:
         """Learn the shape and type of f's value, from the first call that works.
@@ -137,6 +142,7 @@ class Runner:
 
     def _learn(self, result: Any) -> np.ndarray:
         arrays = _arrays(result)
+        self._expected = {path: (a.shape, a.dtype.kind != "c") for path, a in arrays.items()}
         self.outputs = None if () in arrays else Outputs.of(arrays)
         if self.outputs is None:
             self.value = jax.ShapeDtypeStruct(arrays[()].shape, arrays[()].dtype)
@@ -148,11 +154,7 @@ class Runner:
     def _read(self, result: Any, count: int | None = None, axis: int = 0) -> np.ndarray:
         """What f returned, as one value, or as `count` values if they lie along `axis`."""
         arrays, batch = _arrays(result), () if count is None else (count,)
-        expected: dict[Path, tuple[tuple[int, ...], bool]]
-        if self.outputs is None:
-            expected = {(): (self.value.shape, self.value.dtype.kind != "c")}
-        else:
-            expected = {leaf.path: (leaf.shape, leaf.is_real) for leaf in self.outputs.leaves}
+        expected = self._expected
         if arrays.keys() != expected.keys():
             raise TypeError(
                 f"`f` must return one structure everywhere. It had the keys {list(expected)}, and "
