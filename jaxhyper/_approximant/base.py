@@ -8,20 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxhyper._approximant import (
-    plotting,
-)
+from jaxhyper._approximant import plotting
 from jaxhyper._approximant.calculus import CalculusMethods
 from jaxhyper._approximant.operators import OperatorMethods
 from jaxhyper._approximant.pytree import wrap
 from jaxhyper._approximant.statistics import StatisticalMethods
 from jaxhyper._core.backend import kernel
-from jaxhyper._series.algebra import (
-    coefficients,
-    compression,
-    products,
-    threshold,
-)
+from jaxhyper._series.algebra import coefficients, compression, products, threshold
 from jaxhyper._series.evaluate import call
 from jaxhyper._series.extrema.search import optimize
 from jaxhyper._series.zeros import level_curves, roots

@@ -95,6 +95,11 @@ def real_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
+def least_step(x: Array) -> Array:
+    """About the least step that changes x. At zero it is normal, as hardware may drop any less."""
+    return xp.maximum(xp.finfo(x.dtype).eps * xp.abs(x), xp.finfo(x.dtype).tiny)
+
+
 def round_up(value: int, multiple: int) -> int:
     """The least multiple of `multiple` that is at least `value`."""
     return -(-value // multiple) * multiple

@@ -1,12 +1,9 @@
 """The full series: every coefficient, by a tensor-product quadrature rule."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from jaxhyper._approximant import DenseApproximant
@@ -14,7 +11,7 @@ from jaxhyper._approximant.pytree import wrap
 from jaxhyper._basis.quadrature import Projection
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, is_eager, is_traced
-from jaxhyper._core.backend import checkpoint, lax, to_jax, using_numpy, xp
+from jaxhyper._core.backend import checkpoint, lax, xp
 from jaxhyper._core.checks import check_domain
 from jaxhyper._core.compact import overwrite, window
 from jaxhyper._core.contexts import standard_promotion
@@ -26,7 +23,7 @@ from jaxhyper._hyperinterpolation.grids import (
     tiled_nodes,
     tiling,
 )
-from jaxhyper._hyperinterpolation.on_host import HostGrids
+from jaxhyper._hyperinterpolation.on_host import HostGrids, with_report
 from jaxhyper._hyperinterpolation.probing import (
     LargestSample,
     Measurement,
@@ -34,7 +31,7 @@ from jaxhyper._hyperinterpolation.probing import (
     num_probes,
     raise_if_not_finite,
 )
-from jaxhyper._sampling.target import Target, num_trial_calls, stage
+from jaxhyper._sampling.target import Target, stage
 from jaxhyper._series import DenseSeries
 
 # The work arrays of a transform, as a multiple of its input or its output.
@@ -82,15 +79,8 @@ def hyperinterpolate(
     axes = check_axes(len(bounds), degree, basis, quadrature, num_nodes)
     target = stage(f, bounds, args)
     check_cost(axes, _num_bytes(target, axes), "`degree` and `num_nodes`")
-    if target.on_host and is_eager(target):
-        grids = HostGrids(target, f, args)
-        with using_numpy():
-            tensor, info, measured = _project(grids, axes, 0)
-        count: Any = np.asarray(grids.evaluate.num_calls)
-        info = dataclasses.replace(info, num_samples=count)
-        tensor, info = to_jax((tensor, info), bounds)
-    else:
-        tensor, info, measured = _compiled_project(target, axes, num_trial_calls(target))
+    source = HostGrids(target, f, args) if target.on_host and is_eager(target) else target
+    tensor, info, measured = with_report(_project, source, axes)
     if not is_traced((target, info)):
         raise_if_not_finite(measured.peak, bounds, f, args)
     series = DenseSeries(tensor, bounds, tuple(axis.basis.name for axis in axes), ())
@@ -143,9 +133,6 @@ def _project(
         num_samples=count_samples(grid_size, 1, num_probes(axes) + num_trials),
     )
     return tensor * xp.where(broken, xp.nan, 1).astype(error.dtype), info, measured
-
-
-_compiled_project = jax.jit(_project, static_argnames=("axes", "num_trials"))
 
 
 def _project_first(axis: Projection, matrix: Array) -> Array:

@@ -1,6 +1,7 @@
 """A host f in an eager call. It runs on the caller's thread, so compiled code cannot ask for it."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,13 +12,10 @@ from jax import Array
 
 from jaxhyper._basis.interval import from_reference
 from jaxhyper._basis.quadrature import Projection
-from jaxhyper._core.backend import using_numpy
+from jaxhyper._core.backend import to_jax, to_numpy, using_numpy
 from jaxhyper._hyperinterpolation.grids import tiling
 from jaxhyper._sampling.eager.evaluator import Evaluator
-from jaxhyper._sampling.target import STATIC, Target
-
-# A larger grid is not held. Compiled code then calls f back, as it does under `jit`.
-MAX_TABLE_BYTES = 2**30
+from jaxhyper._sampling.target import STATIC, Target, num_trial_calls
 
 
 class HostGrids:
@@ -28,6 +26,7 @@ class HostGrids:
     def __init__(self, target: Target, f: Callable[..., Any], args: tuple[Any, ...]) -> None:
         # Without a cache, workers or a progress line, it has nothing to close.
         self.evaluate = Evaluator(target, f=f, args=args, skips_repeats=False)
+        self.target = target
         self.domain = np.asarray(target.domain)
         self.shape = target.shape
         self.dtype = target.dtype
@@ -79,7 +78,19 @@ class Table:
         return self.values[rows[:, None], columns]
 
 
-def fits_in_table(target: Target, axes: Sequence[Projection]) -> bool:
-    """Whether the whole grid of samples may be held."""
-    entries = np.prod([*(axis.num_nodes for axis in axes), *target.shape], dtype=float)
-    return bool(entries * target.dtype.itemsize <= MAX_TABLE_BYTES)
+def with_report(
+    build: Callable[..., Any], source: Target | HostGrids, axes: Any, *arrays: Any
+) -> Any:
+    """Run `build(source, axes, num_trials, *arrays)`, for coefficients, their `Info` and more.
+
+    It is compiled, unless it has to call f on the host. Then it runs on NumPy.
+    """
+    if isinstance(source, Target):
+        return _compiled(build, source, axes, num_trial_calls(source), *arrays)
+    with using_numpy():
+        params, info, *rest = build(source, axes, 0, *to_numpy(arrays))
+    info = dataclasses.replace(info, num_samples=np.asarray(source.evaluate.num_calls))
+    return to_jax((params, info, *rest), (source.target.domain, arrays))
+
+
+_compiled = jax.jit(operator.call, static_argnums=(0, 2, 3))

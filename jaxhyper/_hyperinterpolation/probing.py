@@ -38,6 +38,11 @@ class LargestSample(NamedTuple):
         point = [xp.asarray(axis, modulus.dtype)[k] for axis, k in zip(axes, places, strict=True)]
         return LargestSample(xp.stack(point), modulus)
 
+    @staticmethod
+    def nowhere(ndim: int, dtype: Any) -> "LargestSample":
+        """The peak before any sample."""
+        return LargestSample(xp.zeros(ndim, real_dtype(dtype)), xp.zeros((), real_dtype(dtype)))
+
     def highest(self) -> "LargestSample":
         """The first of the highest in a batch of peaks."""
         index, modulus = largest(self.modulus)
@@ -116,9 +121,10 @@ def measure_error(
 
         values, peaks = vmap(sample)(points)
         peak = LargestSample(*map(lambda a, b: xp.concatenate([a[None], b]), peak, peaks)).highest()
-        index, _ = vmap(largest)(_moduli(values - fitted, 2))
+        misfit = _moduli(values - fitted, values.ndim)
+        index, _ = vmap(largest)(_moduli(misfit, 2))
         points = at(points)[:, k].set(t[index])
-        worst = xp.maximum(worst, _moduli(values - fitted, values.ndim).max(axis=(0, 1)))
+        worst = xp.maximum(worst, misfit.max(axis=(0, 1)))
         rounding = xp.maximum(rounding, xp.finfo(real).eps * xp.abs(values).max(axis=(0, 1)))
     error = xp.where(worst.max() == 0, 0, worst.max() / peak.modulus)
     return Measurement(error.astype(real), xp.maximum(worst, rounding), peak)

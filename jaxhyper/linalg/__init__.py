@@ -1,8 +1,7 @@
 """Low-rank approximation of plain matrices."""
 
 from jaxhyper.linalg._bounds import epsilon_rank_bound, maxvol_bound
-from jaxhyper.linalg._cur import CUR
-from jaxhyper.linalg._skeleton import cur
+from jaxhyper.linalg._cur import CUR, cur
 from jaxhyper.linalg._sketch import generalized_nystrom, randomized_svd
 
 __all__ = [

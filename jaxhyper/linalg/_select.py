@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import matmul
-from jaxhyper.linalg._cross import cross, find_pivot
+from jaxhyper._core.compact import get, largest, put
 from jaxhyper.linalg._subspace import frozen_svd
 
 Indices = tuple[Array, Array]
@@ -18,6 +19,53 @@ Indices = tuple[Array, Array]
 MIN_GAIN = 1.001
 # The search for maximal volume settles in a few sweeps, of a few swaps for each index.
 MAX_SWEEPS, MAX_SWAPS_PER_INDEX = 10, 10
+
+
+def _largest_entry(matrix: Array) -> tuple[Array, Array, Array]:
+    """Its row, its column and its modulus."""
+    row, size = largest(jnp.abs(matrix).max(axis=1))
+    return row, largest(get(matrix, row))[0], size
+
+
+class Cross(NamedTuple):
+    """The rows and the columns of the pivots. Only the first `rank` are in use."""
+
+    rows: Array
+    columns: Array
+    rank: Array
+
+
+class _Pivot(NamedTuple):
+    """The next pivot. With its lines at hand, XLA can update the residual in place."""
+
+    row: Array
+    column: Array
+    size: Array
+    multipliers: Array
+    entries: Array
+
+
+def cross(matrix: Array, capacity: int, tolerance: ArrayLike = 0.0) -> Cross:
+    """Gaussian elimination with complete pivoting, until no entry passes `tolerance`."""
+
+    def next_pivot(residual: Array) -> _Pivot:
+        i, j, size = _largest_entry(residual)
+        # An exact 1 clears the pivot's row, so that it is never taken twice.
+        return _Pivot(i, j, size, put(residual[:, j] / residual[i, j], 1, i), residual[i])
+
+    def eliminate(state: tuple[Cross, Array, _Pivot]) -> tuple[Cross, Array, _Pivot]:
+        (rows, columns, rank), residual, pivot = state
+        residual = residual - jnp.outer(pivot.multipliers, pivot.entries)
+        residual = put(residual, jnp.zeros((len(residual), 1)), 0, pivot.column)
+        found = Cross(put(rows, pivot.row, rank), put(columns, pivot.column, rank), rank + 1)
+        return found, residual, next_pivot(residual)
+
+    matrix = jax.lax.stop_gradient(matrix)
+    blank = jnp.zeros(capacity, jnp.int32)
+    start = Cross(blank, blank, jnp.int32(0)), matrix, next_pivot(matrix)
+    return loops.while_loop(
+        lambda state: (state[0].rank < capacity) & (state[2].size > tolerance), eliminate, start
+    )[0]
 
 
 def _distinct(indices: Array, count: Array, size: int) -> Array:
@@ -82,7 +130,7 @@ def _dominant_rows(tall: Array, rows: Array) -> Array:
 
     def swap(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         rows, ratios, swaps = state
-        i, j, _ = find_pivot(ratios)
+        i, j, _ = _largest_entry(ratios)
         ratios = ratios - jnp.outer(ratios[:, j], ratios[i].at[j].add(-1)) / ratios[i, j]
         return rows.at[j].set(i), ratios, swaps + 1
 

@@ -17,8 +17,6 @@ from jaxhyper.linalg._subspace import SVD, adjoint, magnitude
 # Extra columns in a sketch. Ten make a large miss very unlikely, and cost little.
 OVERSAMPLING = 10
 
-_solve_triangular = numpy_form(np.linalg.solve)(jax.scipy.linalg.solve_triangular)
-
 
 def randomized_svd(
     matrix: ArrayLike,
@@ -119,7 +117,7 @@ def sketched_svd(
         # The basis has the range of AΩ, so the formula holds with it, and its core is well
         # conditioned.
         Q, R = thin_qr(matmul(left, basis))
-        small = _solve_triangular(R, matmul(adjoint(Q), matmul(left, matrix)))
+        small = xp.linalg.solve(R, matmul(adjoint(Q), matmul(left, matrix)))
     U, S, Vh = xp.linalg.svd(small, full_matrices=False)
     return SVD(matmul(basis, U[:, :rank]), scale * S[:rank], Vh[:rank])
 

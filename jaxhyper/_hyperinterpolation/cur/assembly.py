@@ -160,10 +160,8 @@ def _decompose(
         U = factors.U
     cur, sizes = _published(plan, choice, columns, U, rows)
     error = _probed_error(axes, skeleton, factors.left, factors.right)
-    status, work = (
-        jnp.int32(Status.CONVERGED),
-        (skeleton.passes + plan.is_best, skeleton.other_samples),
-    )
+    status = jnp.int32(Status.CONVERGED)
+    work = skeleton.passes + plan.is_best, skeleton.other_samples
     return Draft(*factors[:2], factors.rank, cur, sizes, error, status, skeleton.peak, *work)
 
 

@@ -1,16 +1,18 @@
-"""`cur_hyperinterpolate`: its arguments, and the trimming of its result."""
+"""`cur_hyperinterpolate`: its arguments, and the report on its result."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxhyper._approximant import CURApproximant
 from jaxhyper._approximant.pytree import wrap
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import is_eager, is_traced, real_dtype
+from jaxhyper._core.arrays import along_axis, fit_shape, is_eager, is_traced, real_dtype
+from jaxhyper._core.backend import xp
 from jaxhyper._core.checks import check_choice, check_domain, check_integer, check_integers
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info, Status, warn_unless_converged
@@ -18,14 +20,23 @@ from jaxhyper._core.tolerance import check_rtol
 from jaxhyper._hyperinterpolation.cur import methods, shells
 from jaxhyper._hyperinterpolation.cur.assembly import CURMethod, Draft
 from jaxhyper._hyperinterpolation.cur.frequencies import FrequencyAxis
-from jaxhyper._hyperinterpolation.cur.passes import NUM_PROBES, Axes, num_components
-from jaxhyper._hyperinterpolation.cur.report import report, report_on_host, trimmed
-from jaxhyper._hyperinterpolation.grids import check_axes, check_cost
-from jaxhyper._hyperinterpolation.on_host import HostGrids, fits_in_table
-from jaxhyper._hyperinterpolation.probing import raise_if_not_finite
+from jaxhyper._hyperinterpolation.cur.passes import (
+    NUM_PROBES,
+    Axes,
+    num_components,
+    samples_per_pass,
+)
+from jaxhyper._hyperinterpolation.grids import check_axes, check_cost, count_samples
+from jaxhyper._hyperinterpolation.on_host import HostGrids, with_report
+from jaxhyper._hyperinterpolation.probing import (
+    Measurement,
+    measure_error,
+    num_probes,
+    raise_if_not_finite,
+)
 from jaxhyper._sampling.target import Target, stage
 from jaxhyper._series import TrainSeries
-from jaxhyper.linalg._cur import CORES
+from jaxhyper.linalg._cur import CORES, CUR
 
 METHODS = ("pivoted", *shells.STOP_TESTS)
 DEFAULT_MAX_RANK = 256
@@ -33,6 +44,8 @@ DEFAULT_MAX_RANK = 256
 DEFAULT_BLOCK_SIZE = 6
 # The most arrays of the shape of C and of R that exist at once, a complex one counting as two.
 BUFFER_COPIES = 10
+# A larger grid of a host f is not held. Compiled code then calls f back, as it does under `jit`.
+MAX_TABLE_BYTES = 2**30
 
 
 @standard_promotion
@@ -121,29 +134,71 @@ def cur_hyperinterpolate(
 
     plan = CURMethod(axes, target.shape, core == "best")
 
-    def decompose(source: Any) -> Draft:
-        if indices is not None:
-            return methods.at_indices(source, plan, indices, rtol)
-        if method == "pivoted":
-            return methods.by_pivots(source, plan, most, rtol)
-        return methods.by_shells(source, plan, method, blocks, most, rtol)
+    row_bytes = axes[1].num_nodes * num_components(target) * target.dtype.itemsize
+    fits = axes[0].num_nodes * row_bytes <= MAX_TABLE_BYTES
+    source: Any = target
+    samples: Any = target
+    if target.on_host and is_eager((target, rtol, indices)) and fits:
+        source = HostGrids(target, f, args)
+        samples = source.table(axes)
 
-    if target.on_host and is_eager((target, rtol, indices)) and fits_in_table(target, axes):
-        grids = HostGrids(target, f, args)
-        draft = decompose(grids.table(axes))
-        cores, info, measured = report_on_host(grids, axes, draft)
+    if indices is not None:
+        draft = methods.at_indices(samples, plan, indices, rtol)
+    elif method == "pivoted":
+        draft = methods.by_pivots(samples, plan, most, rtol)
     else:
-        draft = decompose(target)
-        cores, info, measured = report(target, axes, draft)
+        draft = methods.by_shells(samples, plan, method, blocks, most, rtol)
+    # Without the CUR, whose type differs between methods, they all share one program.
+    bare = draft._replace(cur=None)  # type: ignore[arg-type]
+    cores, info, measured = with_report(_measure, source, axes, bare)
+    info = dataclasses.replace(info, cur=draft.cur)
     g = TrainSeries(cores, target.domain, tuple(axis.basis.name for axis in axes), ())
     if is_traced((target, rtol, info)):
         return wrap(g), info
     raise_if_not_finite(measured.peak, bounds, f, args)
-    g, info = trimmed(g, info, draft)
+    g, info = _trimmed(g, info, draft)
     has_stalled = int(info.status) == Status.STALLED and method != "pivoted"
     advice = 'The stop rule fired too soon. Use `method="pivoted"`.' if has_stalled else None
     warn_unless_converged(dataclasses.replace(info, error=draft.error), advice)
     return wrap(g.with_error(measured.absolute_error)), info
+
+
+def _measure(
+    target: Any, axes: Axes, num_trials: int, draft: Draft
+) -> tuple[Any, Info, Measurement]:
+    """The padded cores, their report, and their error off the grid."""
+    (first, second), sizes = axes, draft.sizes
+    right = draft.right.reshape(len(draft.right), second.size, *target.shape)
+    cores = first.to_series(draft.left)[None], along_axis(second.to_series, right, 1)
+    g = TrainSeries(cores, target.domain, tuple(axis.basis.name for axis in axes), ())
+    measured = measure_error(target, axes, g, draft.peak)
+    broken = measured.peak.is_fault | xp.isnan(draft.error)
+    spoiler = xp.where(broken, xp.nan, 1).astype(measured.error.dtype)
+    others = num_probes(axes) + num_trials + draft.other_samples
+    info = Info(
+        status=xp.where(broken, Status.NOT_FINITE, draft.status).astype(xp.int32),
+        error=measured.error * spoiler,
+        degree=xp.array([axis.degree for axis in axes]),
+        rank=xp.minimum(sizes[0], sizes[1] * num_components(target)),
+        num_samples=count_samples(samples_per_pass(target, axes), draft.passes, others),
+        coefficient_error=draft.error * spoiler,
+        num_integrals=first.size * sizes[1] + second.size * sizes[0] - sizes.prod(),
+    )
+    return (cores[0], cores[1] * spoiler), info, measured
+
+
+def _trimmed(g: TrainSeries, info: Info, draft: Draft) -> tuple[TrainSeries, Info]:
+    """A concrete result without its padding."""
+    (rows, columns), *ranks = jax.device_get((draft.sizes, draft.num_terms, info.rank))
+    C, U, R, row_list, column_list = draft.cur
+    cur = CUR(
+        fit_shape(C, [len(C), columns]),
+        fit_shape(U, [columns, *U.shape[1:-1], rows]),
+        fit_shape(R, [rows]),
+        fit_shape(row_list, [rows]),
+        fit_shape(column_list, [columns]),
+    )
+    return g.fitted(g.axes, [int(max(ranks))]), dataclasses.replace(info, cur=cur)
 
 
 def _check_indices(indices: Any, axes: Axes, max_rank: int | None) -> tuple[Any, ...]:

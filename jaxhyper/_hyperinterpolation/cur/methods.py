@@ -12,7 +12,6 @@ from jaxhyper._core import loops
 from jaxhyper._core.arrays import is_traced
 from jaxhyper._hyperinterpolation.cur import assembly, pivoted, shells
 from jaxhyper._hyperinterpolation.cur.assembly import CURMethod, Draft
-from jaxhyper._hyperinterpolation.cur.guess import guess
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
@@ -89,7 +88,7 @@ def by_pivots(target: Target, plan: CURMethod, max_rank: int, rtol: Array) -> Dr
 
     if is_small(axes):
         tried = attempt(*sketched())
-    elif is_traced(guessed := guess(target, axes, capacity, rtol)):
+    elif is_traced(guessed := pivoted.guess(target, axes, capacity, rtol)):
         tried = _at_most_twice(
             lambda is_first: attempt(*loops.frozen_cond(is_first, lambda: guessed, sketched)),
             lambda tried: cross_core(tried).error > rtol,

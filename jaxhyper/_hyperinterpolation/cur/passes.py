@@ -38,16 +38,6 @@ def num_components(target: Target) -> int:
     return math.prod(target.shape)
 
 
-def sampler(target: Target, axes: Axes) -> Sampler:
-    """Rows of samples of f."""
-
-    def sample(x: Array, valid: Array) -> Array:
-        values = target.sample_grid([x, jnp.asarray(axes[1].nodes)], valid[:, None])
-        return values.reshape(*values.shape[:2], -1)
-
-    return sample
-
-
 def samples_per_pass(target: Target, axes: Axes) -> int:
     """The calls of f in one pass."""
     _, valid = _tiles(target, axes)
@@ -58,47 +48,37 @@ def _tiles(target: Target, axes: Axes) -> tuple[Any, Any]:
     return tiled_nodes(axes[0], axes[1].num_nodes * num_components(target))
 
 
-def weights_of(axes: Axes, left: Array, right: Array) -> Weights:
-    """The weights of the samples in the products of A with these vectors."""
-    return axes[0].weights(left), axes[1].weights(right)
-
-
 def multiply(
     target: Target, axes: Axes, left: Array, right: Array, sample: Sampler | None = None
 ) -> tuple[Array, Array, LargestSample]:
     """`A @ right` and `left.T @ A`, and a point where f is large or not finite."""
-    return _one_pass(target, axes, weights_of(axes, left, right), sample or sampler(target, axes))
+    return _one_pass(target, axes, (axes[0].weights(left), axes[1].weights(right)), sample)
 
 
 def _one_pass(
-    target: Target, axes: Axes, weights: Weights, sample: Sampler
+    target: Target, axes: Axes, weights: Weights, sample: Sampler | None = None
 ) -> tuple[Array, Array, LargestSample]:
     """Multiply each tile of samples by the weights, and transform only the thin results."""
     (tiles, valid), y = _tiles(target, axes), jnp.asarray(axes[1].nodes)
     row_weights = fit_shape(weights[0], [tiles.size]).reshape(*tiles.shape, -1)
     column_weights = weights[1]
-    nowhere = LargestSample(
-        jnp.zeros(2, real_dtype(target.dtype)), jnp.zeros((), real_dtype(target.dtype))
-    )
 
     @jax.checkpoint
     def products(x: Array, valid: Array, weights: Array) -> tuple[Array, Array, LargestSample]:
-        tile = sample(x, valid)
+        tile = sample(x, valid) if sample else target.sample_grid([x, y], valid[:, None])
         # In this order both products read the tile as it lies.
-        flat = tile.swapaxes(1, 2).reshape(len(x), -1)
+        flat = tile.reshape(len(x), len(y), -1).swapaxes(1, 2).reshape(len(x), -1)
         columns = matmul(flat.reshape(-1, len(y)), column_weights)
         # A NaN or an infinity always shows in the product, which is far cheaper to search.
         fixed = jax.lax.stop_gradient(flat)
         peak = loops.frozen_cond(
             jnp.isfinite(columns).all(),
-            lambda: nowhere,
+            lambda: LargestSample.nowhere(2, target.dtype),
             lambda: LargestSample.of([x, y], fixed.reshape(len(x), -1, len(y)).swapaxes(1, 2)),
         )
         return columns, matmul(weights, flat), peak
 
-    def step(
-        rows: Array, tile: tuple[Any, Any, Array]
-    ) -> tuple[Array, tuple[Array, LargestSample]]:
+    def step(rows: Array, tile: Any) -> tuple[Array, Any]:
         columns, more, peak = products(*tile)
         return rows + more, (columns, peak)
 
@@ -144,16 +124,14 @@ class CrossProducts(NamedTuple):
         (m, n), (k, j) = [axis.size for axis in axes], capacities
         shapes = [(m, j), (k, j), (k, n), (m, NUM_PROBES)]
         C, G, R, probes = (jnp.zeros((*s, num_components(target)), target.dtype) for s in shapes)
-        zeros = jnp.zeros(2, real_dtype(target.dtype))
-        return CrossProducts(
-            C, G, R, probes, LargestSample(zeros, zeros[0]), jnp.int32(0), jnp.int32(0)
-        )
+        peak = LargestSample.nowhere(2, target.dtype)
+        return CrossProducts(C, G, R, probes, peak, jnp.int32(0), jnp.int32(0))
 
-    def after(self, *earlier: "CrossProducts") -> "CrossProducts":
-        """The same, with the work that went into earlier ones added to its counts."""
+    def after(self, earlier: "CrossProducts") -> "CrossProducts":
+        """The same, with the work that went into an earlier one added to its counts."""
         return self._replace(
-            passes=sum((each.passes for each in earlier), self.passes),
-            other_samples=sum((each.other_samples for each in earlier), self.other_samples),
+            passes=self.passes + earlier.passes,
+            other_samples=self.other_samples + earlier.other_samples,
         )
 
     def with_room(self, rows: int, columns: int) -> "CrossProducts":
@@ -192,7 +170,7 @@ def unit_vectors(axis: FrequencyAxis, lines: Array, dtype: Any) -> Array:
 
 
 def _pass_weights(axes: Axes, X: Array, Y: Array) -> Weights:
-    return weights_of(axes, X, jnp.concatenate([Y, probe_vectors(axes[1], Y.dtype)], axis=1))
+    return axes[0].weights(X), axes[1].weights(jnp.hstack([Y, probe_vectors(axes[1], Y.dtype)]))
 
 
 @functools.lru_cache(maxsize=4)
@@ -223,7 +201,7 @@ def extend(
     ]
     X, Y = (vectors(k, starts[k] + jnp.arange(widths[k])) for k in range(2))
     weights = weights or _pass_weights(axes, X, Y)
-    columns, rows, peak = _one_pass(target, axes, weights, sampler(target, axes))
+    columns, rows, peak = _one_pass(target, axes, weights)
     # LAPACK may never return from an infinity.
     columns, rows = (jnp.where(peak.is_fault, jnp.nan, each) for each in (columns, rows))
 
@@ -256,10 +234,7 @@ class Choice(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("axes", "is_symmetric"))
 def gather(
-    target: Target,
-    axes: Axes,
-    is_symmetric: bool,
-    frequencies: tuple[Array, ...],
+    target: Target, axes: Axes, is_symmetric: bool, frequencies: tuple[Array, ...]
 ) -> tuple[Choice, CrossProducts]:
     """Integrate the rows and columns that hold some frequencies: as many, if symmetric."""
     lines = tuple(

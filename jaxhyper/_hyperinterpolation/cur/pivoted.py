@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhyper._core import loops, random
-from jaxhyper._core.arrays import fit_shape, matmul, real_dtype
+from jaxhyper._core.arrays import along_axis, fit_shape, matmul, real_dtype
+from jaxhyper._core.compact import put
 from jaxhyper._hyperinterpolation.cur.frequencies import FrequencyAxis, distinct
 from jaxhyper._hyperinterpolation.cur.passes import (
+    PASS_WIDTH,
     Axes,
     CrossProducts,
     extend,
@@ -23,8 +26,8 @@ from jaxhyper._hyperinterpolation.cur.passes import (
     pass_width,
 )
 from jaxhyper._sampling.target import Target
-from jaxhyper.linalg._cross import cross
 from jaxhyper.linalg._cur import cross_factors
+from jaxhyper.linalg._select import cross
 from jaxhyper.linalg._subspace import magnitude
 
 # A sketch has caught the range of A once this many of its vectors add nothing to the others.
@@ -35,6 +38,8 @@ AIM = 0.5
 MODEL_SHARE = 0.125
 # Elimination on rounded data leaves entries of about this many eps.
 NOISE_EPS = 16
+# The nodes on each axis of the coarse grid. Its cross then takes a few milliseconds.
+COARSE_NODES = 256
 
 
 def random_vectors(axis: FrequencyAxis, side: int, numbers: Array, dtype: Any) -> Array:
@@ -71,6 +76,53 @@ def sketch(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[Cros
     start = CrossProducts.empty(target, axes, [capacity] * 2), jnp.array(True)
     skeleton, _ = loops.while_loop(lambda state: state[1], step, start)
     return skeleton, jnp.minimum(skeleton.passes * width, capacity)
+
+
+@functools.partial(jax.jit, static_argnames=("axes", "capacity"))
+def guess(target: Target, axes: Axes, capacity: int, rtol: Array) -> tuple[CrossProducts, Array]:
+    """A model in the form of a sketch's, though without probes, and its count of lines.
+
+    A cross of the samples is F ≈ F[:, J] F[I, J]⁺ F[I, :], and transforming its two outer factors
+    gives the same form for A. I and J come from a coarse grid, so a narrow feature can be missed.
+    """
+    target, rtol = jax.lax.stop_gradient((target, rtol))
+    x, y = (jnp.asarray(axis.nodes) for axis in axes)
+    coarse = [
+        np.linspace(0, axis.num_nodes - 1, min(COARSE_NODES, axis.num_nodes)).astype(np.int32)
+        for axis in axes
+    ]
+
+    def sample(x: Array, y: Array) -> Array:
+        values = target.sample_grid([x, y]).reshape(len(x), len(y), -1)
+        # The pass that follows meets every fault again, and reports it.
+        return jnp.where(jnp.isfinite(values), values, 0)
+
+    block = sample(x[coarse[0]], y[coarse[1]])
+    flat = block.reshape(len(block), -1) / magnitude(block)
+    typical = jnp.linalg.norm(flat) / flat.size**0.5
+    noise = NOISE_EPS * jnp.finfo(rtol.dtype).eps
+    found = cross(flat, capacity, jnp.maximum(model_tolerance(rtol) * typical, noise))
+    rows, columns = found.rows, found.columns // num_components(target)
+    width = min(PASS_WIDTH, capacity)
+
+    def add_lines(chunk: Array, skeleton: CrossProducts) -> CrossProducts:
+        start = jnp.minimum(chunk * width, capacity - width)
+        numbers = start + jnp.arange(width)
+        used = (numbers < found.rank)[:, None]
+        C = axes[0].analyze(sample(x, y[coarse[1]][columns[numbers]]) * used)
+        R = sample(x[coarse[0]][rows[numbers]], y) * used[..., None]
+        return skeleton._replace(
+            C=put(skeleton.C, C, 0, start),
+            R=put(skeleton.R, along_axis(axes[1].analyze, R, 1), start),
+            other_samples=skeleton.other_samples + width * (len(x) + len(y)),
+        )
+
+    used = jnp.arange(capacity) < found.rank
+    start = CrossProducts.empty(target, axes, [capacity] * 2)._replace(
+        G=block[rows][:, columns] * (used[:, None] & used)[..., None],
+        other_samples=jnp.int32(len(coarse[0]) * len(coarse[1])),
+    )
+    return loops.fori_loop(0, -(-found.rank // width), add_lines, start), found.rank
 
 
 class _Model(NamedTuple):

@@ -1,7 +1,6 @@
 """Derivatives of a CUR series. The searches have none, so a derivative takes a pass of its own."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +10,7 @@ from jax import Array
 from jaxhyper._core import loops, random
 from jaxhyper._core.arrays import fit_shape, matmul
 from jaxhyper._core.compact import put
-from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Status
-from jaxhyper._core.rules import batched_alike, restrict, shielded, varying_leaves
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
@@ -24,29 +21,11 @@ from jaxhyper._hyperinterpolation.cur.passes import (
 from jaxhyper._hyperinterpolation.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
 from jaxhyper._sampling.mixture import Mixture, derivative_aware
 from jaxhyper._sampling.target import Target
-from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
+from jaxhyper.linalg._subspace import adjoint, differentiated_as, magnitude, project_out
 
 
-def _unless_differentiated(
-    known: Any, compute: Callable[..., Any], target: Target, *rest: Any
-) -> Any:
-    """Return `known`, or under a derivative in the target `compute(target, known, *rest)`."""
-
-    @jax.custom_jvp
-    def result(target: Target, known: Any, *rest: Any) -> Any:
-        return batched_alike(known, (known, rest))
-
-    @functools.partial(result.defjvp, symbolic_zeros=True)
-    @standard_promotion
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        def computed(target: Target) -> Any:
-            return batched_alike(compute(target, *primals[1:]), primals[1:])
-
-        steps = varying_leaves(tangents[0])
-        moved, start = restrict(computed, primals[0], steps)
-        return jax.jvp(moved, [start], [steps])
-
-    return shielded(result)(target, *jax.lax.stop_gradient((known, *rest)))
+def _known(target: Target, known: Any, *rest: Any) -> Any:
+    return known
 
 
 def differentiable_lines(
@@ -58,7 +37,7 @@ def differentiable_lines(
         left, right = (unit_vectors(*pair, target.dtype) for pair in zip(axes, lines, strict=True))
         return multiply(target, axes, left, right)[:2]
 
-    return _unless_differentiated((C, R), compute, target, lines)
+    return differentiated_as(compute, _known, target, (C, R), lines)
 
 
 class Factorization(NamedTuple):
@@ -88,7 +67,7 @@ def differentiable_product(
         return Factorization(Q, value + (fresh - jax.lax.stop_gradient(fresh)), status)
 
     known = Factorization(left, right, jnp.int32(Status.CONVERGED))
-    return _unless_differentiated(known, compute, target, rank, rtol)
+    return differentiated_as(compute, _known, target, known, rank, rtol)
 
 
 class _Span(NamedTuple):

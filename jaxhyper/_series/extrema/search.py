@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxhyper._basis.axis import Axis
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import fit_shape, is_traced, round_up
+from jaxhyper._core.arrays import fit_shape, is_traced, least_step, round_up
 from jaxhyper._core.backend import kernel, lax, vmap, xp
 from jaxhyper._core.compact import window
 from jaxhyper._series.cores import Cores
@@ -99,9 +99,8 @@ def _coordinate(axis: Axis, piece: Array, angle: Array) -> Array:
     t = axis.basis.from_angle(angle)
     x = xp.where(t < 0, lower + half * (1 + t), upper - half * (1 - t))
     fixed, end = lax.stop_gradient((x, upper))
-    # The step below zero is the least normal number, since the hardware may drop a smaller one.
-    before = xp.minimum(xp.nextafter(end, -xp.inf), end - xp.finfo(end.dtype).tiny)
-    return xp.minimum(fixed, xp.where(end < axis.breaks[-1], before, end)) + (x - fixed)
+    last = xp.where(end < axis.breaks[-1], end - least_step(end), end)
+    return xp.minimum(fixed, last) + (x - fixed)
 
 
 @kernel()

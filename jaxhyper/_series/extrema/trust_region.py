@@ -9,7 +9,7 @@ A batch of points descends together. They share a core, unless it has a leading 
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,10 +18,10 @@ from jax import Array
 from jaxhyper._basis import Basis
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, matmul, tensordot, where_rows
-from jaxhyper._core.backend import custom_jvp, lax, xp
-from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.rules import batched_alike, follow_solution, shielded
+from jaxhyper._core.backend import lax, xp
+from jaxhyper._core.rules import follow_solution
 from jaxhyper._series.cores import Cores
+from jaxhyper.linalg._subspace import differentiated_as
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200
@@ -131,29 +131,19 @@ def descend(cores: Cores, bases: Sequence[Basis], angles: Array, radius: float) 
     return last.best
 
 
-def _moved(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
-    """The minimum as a function of the cores, right to second order at the given ones."""
-    inverse = xp.linalg.pinv(found.hessian, hermitian=True)
-    slope = functools.partial(jax.grad(_value, argnums=2), cores, bases)
-    angles = follow_solution(lambda angles: matmul(inverse, slope(angles)), found.angles)
-    # At a flat minimum, what is left of the gradient would meet a point that moves very fast.
-    drift = matmul(lax.stop_gradient(slope(found.angles)), angles - found.angles)
-    return xp.append(angles, _value(cores, bases, angles) - drift)
-
-
 def follow_minimum(cores: Cores, bases: Sequence[Basis], found: Local) -> Array:
     """The angles of `found` and then its value, with their derivatives in the cores."""
 
-    @custom_jvp
-    def minimum(cores: Cores, found: Local) -> Array:
-        return batched_alike(xp.append(found.angles, found.value))
+    def moved(cores: Cores, found: Local) -> Array:
+        """The minimum as a function of the cores, right to second order at the given ones."""
+        inverse = xp.linalg.pinv(found.hessian, hermitian=True)
+        slope = functools.partial(jax.grad(_value, argnums=2), cores, bases)
+        angles = follow_solution(lambda angles: matmul(inverse, slope(angles)), found.angles)
+        # At a flat minimum, what is left of the gradient would meet a point that moves very fast.
+        drift = matmul(lax.stop_gradient(slope(found.angles)), angles - found.angles)
+        return xp.append(angles, _value(cores, bases, angles) - drift)
 
-    @minimum.defjvp
-    @standard_promotion
-    def rule(primals: Any, tangents: Any) -> Any:
-        def moved(cores: Cores) -> Array:
-            return batched_alike(_moved(cores, bases, primals[1]))
+    def known(_: Cores, found: Local) -> Array:
+        return xp.append(found.angles, found.value)
 
-        return jax.jvp(moved, primals[:1], tangents[:1])
-
-    return shielded(minimum)(cores, found)
+    return differentiated_as(moved, known, cores, found)

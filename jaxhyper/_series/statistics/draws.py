@@ -20,21 +20,10 @@ from jaxhyper._basis.chebyshev import CHEBYSHEV
 from jaxhyper._basis.interval import from_reference, half_width, to_reference
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import along_axis, einsum, fit_shape, is_traced, matmul, scale_rows
-from jaxhyper._core.backend import (
-    at,
-    checkpoint,
-    custom_jvp,
-    kernel,
-    lax,
-    numpy_form,
-    uses_numpy,
-    vmap,
-    xp,
-)
+from jaxhyper._core.backend import at, checkpoint, kernel, lax, numpy_form, uses_numpy, vmap, xp
 from jaxhyper._core.checks import check_integer, check_memory
 from jaxhyper._core.compact import take
-from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.rules import batched_alike, follow_solution, shielded
+from jaxhyper._core.rules import follow_solution
 from jaxhyper._series.cells import on_cells
 from jaxhyper._series.extent import on_series_in_use
 from jaxhyper._series.operation import operation
@@ -44,7 +33,7 @@ from jaxhyper._series.statistics import threefry
 from jaxhyper._series.statistics.moments import as_train
 from jaxhyper._series.statistics.nodes import at_fft_nodes
 from jaxhyper.linalg._inputs import check_key
-from jaxhyper.linalg._subspace import magnitude
+from jaxhyper.linalg._subspace import differentiated_as, magnitude
 
 # Negative values are only the error of g up to this share of ∫|g|, and this share of max |g|.
 NEGATIVE_SHARE, NEGATIVE_DEPTH = 0.01, 0.05
@@ -196,10 +185,8 @@ def _rising_zero(series: Array) -> Array:
 
     def step(old: Bracket) -> Bracket:
         value, slope = _value_and_slope(frozen, old.s)
-        lower, upper = (
-            xp.where(value <= 0, old.s, old.lower),
-            xp.where(value > 0, old.s, old.upper),
-        )
+        lower = xp.where(value <= 0, old.s, old.lower)
+        upper = xp.where(value > 0, old.s, old.upper)
         newton = old.s - value / slope
         s = xp.where((lower < newton) & (newton < upper), newton, (lower + upper) / 2)
         is_done = ~(xp.abs(value) > noise) | (s == old.s)
@@ -281,21 +268,14 @@ def _quantiles(g: Series, shares: Array) -> Array:
     return lax.map(chunk, chunks).reshape(-1, g.ndim)[: len(shares)]
 
 
-@custom_jvp
-def _without_padding(g: Series, shares: Array) -> Array:
-    points = on_series_in_use(lambda part: _quantiles(part, shares), g)
-    return batched_alike(points, (g, shares))
-
-
-@_without_padding.defjvp
-@standard_promotion
-def _rule(primals: Any, tangents: Any) -> Any:
-    # A coefficient that is zero may still change.
-    return batched_alike(jax.jvp(_quantiles, primals, tangents), primals)
-
-
 @kernel()
 def _draws(g: Series, shares: Array) -> Array:
     """Map points `(..., ndim)` of the unit cube to draws from a real scalar train."""
-    points = shielded(_without_padding)(_as_scalar_train(g), shares.reshape(-1, g.ndim))
+
+    def without_padding(g: Series, shares: Array) -> Array:
+        return on_series_in_use(lambda part: _quantiles(part, shares), g)
+
+    # A coefficient that is zero may still change, so a derivative takes the whole of g.
+    rows = shares.reshape(-1, g.ndim)
+    points = differentiated_as(_quantiles, without_padding, _as_scalar_train(g), rows)
     return points.astype(g.domain.dtype).reshape(shares.shape)

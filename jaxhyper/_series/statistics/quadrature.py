@@ -15,7 +15,7 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.interval import from_reference, half_width
 from jaxhyper._basis.pieces import ratio
 from jaxhyper._basis.quadrature import rule
-from jaxhyper._core.arrays import matmul
+from jaxhyper._core.arrays import least_step, matmul
 from jaxhyper._core.backend import at, kernel, lax, xp
 from jaxhyper._core.tolerance import DEFAULT_RTOL
 from jaxhyper._series.cells import cell_edges, intervals
@@ -49,7 +49,7 @@ class Panels(NamedTuple):
 
 def _inside(x: Array, bounds: Array) -> Array:
     """Keep rounding from putting a point on a bound, where a density may be infinite."""
-    step = xp.maximum(xp.finfo(x.dtype).eps * xp.abs(bounds), xp.finfo(x.dtype).tiny)
+    step = least_step(bounds)
     return xp.clip(x, bounds[0] + step[0], bounds[1] - step[1])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from jaxhyper._basis.axis import Axis
-from jaxhyper._core.arrays import is_traced
+from jaxhyper._core.arrays import is_traced, least_step
 from jaxhyper._core.backend import to_numpy, using_numpy
 from jaxhyper._core.checks import check_memory
 from jaxhyper._core.extras import import_extra
@@ -72,9 +72,8 @@ def _lines(axis: Axis) -> np.ndarray:
     each = max(min(LINES_PER_CELL, axis.basis.size(axis.degree)), -(-MIN_LINES // cells))
     lines = np.interp(np.arange(each * cells + 1) / each, np.arange(cells + 1), edges)
     # A curve may end at a jump, so each piece has a line at its upper end too.
-    inner = np.asarray(axis.breaks)[1:-1]
-    step = np.maximum(np.finfo(edges.dtype).eps * np.abs(inner), np.finfo(edges.dtype).tiny)
-    return np.unique(np.maximum(np.r_[lines, inner - step], edges[0]).astype(edges.dtype))
+    ends = axis.breaks[1:-1] - least_step(axis.breaks[1:-1])
+    return np.unique(np.maximum(np.r_[lines, ends], edges[0]).astype(edges.dtype))
 
 
 def _corners(values: np.ndarray) -> np.ndarray:
@@ -243,9 +242,8 @@ def _trace(g: Series, level: Any, error: Any) -> list[np.ndarray]:
     # contourpy counts a height of zero as below the level. So g and −g are given one sign.
     heights = relief.heights * np.sign(relief.heights.flat[np.abs(relief.heights).argmax()])
     heights = np.ma.array(heights, mask=relief.is_flat)
-    paths = contourpy.contour_generator(z=heights.T, line_type="Separate", corner_mask=False).lines(
-        0
-    )
+    contours = contourpy.contour_generator(z=heights.T, line_type="Separate", corner_mask=False)
+    paths = contours.lines(0)
     if not paths and relief.is_flat.any():
         raise _flat_region(level)
     if relief.is_in_doubt:

@@ -9,7 +9,7 @@ it is judged by rounding error, so a simple zero is polished however shallow it 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,11 +18,10 @@ from jax import Array
 from jaxhyper._basis.chebyshev import CHEBYSHEV
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import einsum, matmul, where_rows
+from jaxhyper._core.arrays import einsum, least_step, matmul, where_rows
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.compact import put, window
-from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.rules import batched_alike, follow_solution, shielded
+from jaxhyper._core.rules import follow_solution
 from jaxhyper._series.evaluate.broadcast import at_points
 from jaxhyper._series.series import Series
 from jaxhyper._series.zeros.clusters import Clusters
@@ -35,6 +34,7 @@ from jaxhyper._series.zeros.subdivision import (
     of_cells,
 )
 from jaxhyper._series.zeros.tolerances import default_tolerance
+from jaxhyper.linalg._subspace import differentiated_as
 
 # Most zeros take one or two steps. A shallow one starts far off, and may take this many.
 MAX_STEPS = 12
@@ -250,8 +250,7 @@ def _in_domain(
     seam = xp.clip(tolerance, default_tolerance(g.dtype), MAX_SEAM) * periods
     x = xp.where((clusters.sides[..., 0] <= lower) & (xp.abs(x - lower) < seam), lower, x)
     x = x + xp.where(x < lower, periods, 0)
-    below = xp.maximum(xp.finfo(x.dtype).eps * xp.abs(pieces[..., 1]), xp.finfo(x.dtype).tiny)
-    last = xp.where(pieces[..., 1] < upper, pieces[..., 1] - below, upper)
+    last = xp.where(pieces[..., 1] < upper, pieces[..., 1] - least_step(pieces[..., 1]), upper)
     return xp.maximum(xp.minimum(x, last), pieces[..., 0])
 
 
@@ -303,15 +302,4 @@ def _moved(g: Series, points: Array, equations: Equations) -> Array:
 
 def follow_zeros(g: Series, points: Array, equations: Equations) -> Array:
     """The points, with their derivatives in the series."""
-
-    @jax.custom_jvp
-    def zeros(g: Series, points: Array, equations: Equations) -> Array:
-        return batched_alike(points, (g, points, equations))
-
-    @zeros.defjvp
-    @standard_promotion
-    def rule(primals: Any, tangents: Any) -> Any:
-        moved = jax.jvp(lambda g: _moved(g, *primals[1:]), primals[:1], tangents[:1])
-        return batched_alike(moved, primals)
-
-    return shielded(zeros)(g, points, equations)
+    return differentiated_as(_moved, lambda g, points, _: points, g, points, equations)
