@@ -24,6 +24,15 @@ ROOT_FILES = {"README.md": "index.md", "LICENSE": "license.txt", "CITATION.cff":
 CELL_TIMEOUT = 600
 
 
+def check_warnings(notebook, path):
+    """A cell that means to show a warning has the tag "warns"."""
+    for cell in notebook.cells:
+        errors = [each.text for each in cell.get("outputs", ()) if each.get("name") == "stderr"]
+        text = "".join(errors)
+        if "Warning: " in text and "warns" not in cell.metadata.get("tags", ()):
+            sys.exit(f'A cell of {path.name} that lacks the tag "warns" gave a warning:\n{text}')
+
+
 def add_notebook(path, run):
     """Write a notebook as a page, with its pictures and a copy to download."""
     notebook = nbformat.read(path, as_version=4)
@@ -31,6 +40,7 @@ def add_notebook(path, run):
     if run:
         start = time.perf_counter()
         ExecutePreprocessor(timeout=CELL_TIMEOUT).preprocess(notebook)
+        check_warnings(notebook, path)
         print(f"Ran {path.name} in {time.perf_counter() - start:.0f} s", flush=True)
     # Keep the last state of a progress bar.
     CoalesceStreamsPreprocessor().preprocess(notebook, {})
