@@ -1,11 +1,14 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 import pathlib
 
 import jax
 import jax.experimental
 import pytest
+
+from tests.quick import optimising
 
 if not hasattr(jax, "enable_x64"):
     # The tests use today's name. Ruff keeps it out of the package.
@@ -43,9 +46,18 @@ def pytest_cmdline_main(config):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_collection_finish():
+    """Spare the garbage collector: the modules stay, and tracing makes many short-lived objects."""
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs(request):
-    """A process that keeps thousands of programs runs out of memory maps."""
-    yield
+def _around_each_file(request):
     if request.path.name.startswith("test_"):
+        yield
+        # A process that keeps thousands of programs runs out of memory maps.
         jax.clear_caches()
+    else:
+        with optimising(False):  # The examples in docstrings are tiny.
+            yield

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxhyper as jh
+from tests.quick import optimising
 
 BOX = np.array([(0.0, 1.0), (-1.0, 1.0)])
 POINTS = BOX[:, 0] + np.random.default_rng(0).random((300, 2)) * np.ptp(BOX, axis=1)
@@ -31,7 +32,8 @@ def test_fit(dtype):
     exact = np.exp(POINTS.prod(axis=1)) * (1 + 2j if dtype == np.complex128 else 1)
     points, box = (each.astype(np.finfo(dtype).dtype) for each in (POINTS, BOX))
     tolerance = 1e-4 if dtype == np.float32 else 1e-6
-    check(lambda v: jh.fit(points, v, box, 8), exact.astype(dtype), exact, dtype, tolerance)
+    with optimising(dtype == np.float32):
+        check(lambda v: jh.fit(points, v, box, 8), exact.astype(dtype), exact, dtype, tolerance)
 
 
 @pytest.mark.slow

@@ -113,8 +113,7 @@ def assert_highest_precision(lowered):
 def test_every_product_on_an_accelerator_has_the_highest_precision(name):
     with jax.enable_x64(False):
         traced = jax.jit(with_gradient(name)).trace(np.float32(1))
-        for platform in ("cuda", "tpu"):
-            assert_highest_precision(traced.lower(lowering_platforms=(platform,)))
+        assert_highest_precision(traced.lower(lowering_platforms=("cuda", "tpu")))
 
 
 def test_pivoted_qr_lowers_for_a_gpu():
@@ -136,7 +135,8 @@ def test_types_inside_shard_map(name):
     assert jax.eval_shape(mapped, c)[1].shape == (1,)
 
 
-@pytest.mark.parametrize("name", ["hyperinterpolate", slow("from_grid")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["hyperinterpolate", "from_grid"])
 def test_values_under_meshes_and_after_export(name):
     function = jax.value_and_grad(lambda c: CALLS[name](c)[0].integrate())
     mapped, c = on_each_device(function, make_mesh())

@@ -1,6 +1,6 @@
 """The command line."""
 
-import subprocess
+import runpy
 import sys
 
 import matplotlib.image
@@ -23,9 +23,12 @@ def test_table_and_plot(tmp_path, capsys):
     assert matplotlib.image.imread(tmp_path / "maps.png").std() > 0.1
 
 
-def test_help():
-    command = [sys.executable, "-m", "jaxhyper", "--help"]
-    text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+def test_help(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["jaxhyper", "--help"])
+    monkeypatch.delitem(sys.modules, "jaxhyper.__main__")
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("jaxhyper", run_name="__main__")
+    text = capsys.readouterr().out
     for flag in ("--function", "--rule", "--degree", "--nodes", "--tolerance", "--plot"):
         assert flag in text
 

@@ -93,6 +93,7 @@ def test_the_training_recipes_keep_the_breaks_of_a_train():
         assert_same_breaks(page.model.g, g)
 
 
+@pytest.mark.slow
 def test_nnx_trains_the_coefficients_alone():
     page = recipe(TRAIN, "Flax NNX")
     nnx, g = page.nnx, page.g

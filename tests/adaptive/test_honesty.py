@@ -12,6 +12,7 @@ import jaxhyper as jh
 from tests.cases import UNIT, check_points, numpy_error
 from tests.helpers.series import numpy_values
 from tests.models import MODELS
+from tests.quick import compile_quickly  # noqa: F401
 from tests.random_functions import NARROWEST, RandomFunction
 
 

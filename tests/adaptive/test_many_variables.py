@@ -7,6 +7,7 @@ import jaxhyper as jh
 from tests import genz
 from tests.cases import relative_error
 from tests.compiles import Menu
+from tests.quick import compile_quickly  # noqa: F401
 
 OTHERS = {
     "first and last": lambda x, c, w: jnp.exp(jnp.sin(3 * x[..., 0] * x[..., -1])),

@@ -9,6 +9,7 @@ import pytest
 
 import jaxhyper as jh
 from tests.cases import UNIT, check_points
+from tests.quick import compile_quickly  # noqa: F401
 from tests.sampling.evaluators import Spy
 
 BOX = [(240, 4200), (1.6e11, 2.6e11), (0.04, 0.06), (0.023, 0.037)]

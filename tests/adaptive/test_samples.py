@@ -14,6 +14,7 @@ from jaxhyper._sampling.eager.evaluator import Evaluator
 from tests.cases import UNIT, numpy_error
 from tests.compiles import compiled_programs
 from tests.models import MODELS, TOLERANCES
+from tests.quick import compile_quickly  # noqa: F401
 from tests.sampling.evaluators import Spy
 
 RUNS = [
@@ -192,7 +193,7 @@ def test_a_budget_and_traced_hints_under_jit_and_grad():
     np.testing.assert_allclose(slope, np.exp(0.5), rtol=1e-8)
 
 
-@pytest.mark.parametrize("budget", [10, 100, 2500])
+@pytest.mark.parametrize("budget", [10, 100, pytest.param(2500, marks=pytest.mark.slow)])
 def test_a_design_as_large_as_the_budget_does_not_pass_it(budget):
     for xp in (np, jnp):
         with pytest.warns(jh.ConvergenceWarning, match="MAX_SAMPLES"):

@@ -8,6 +8,7 @@ import pytest
 import jaxhyper as jh
 from tests.cases import CONVERGENT, DIVERGENT, UNIT, Case, check_points, relative_error
 from tests.compiles import Menu, compiled_programs
+from tests.quick import compile_quickly, optimising  # noqa: F401
 
 CASES = CONVERGENT | DIVERGENT
 CASES["only rounding"] = Case(lambda x, y: jnp.sin(x * y) ** 2 + jnp.cos(x * y) ** 2 - 1)
@@ -94,6 +95,7 @@ def scaled_peak(x, y, c):
 
 @pytest.mark.parametrize("basis", [("legendre", "chebyshev"), ("fourier", "legendre")])
 @pytest.mark.slow
+@optimising()
 def test_each_basis_in_and_out_of_jit(basis):
     domain = [(0.5, 2.5), (-3.0, -1.0)]
 

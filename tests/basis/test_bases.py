@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,15 +52,15 @@ def test_calculus(series):
 @pytest.mark.parametrize("count", [13, 16])
 def test_circle_transforms(series, count):
     basis, c = series
-    values = basis.to_circle(c, count)
+    values = jax.jit(basis.to_circle, static_argnums=1)(c, count)
     np.testing.assert_allclose(values, value(basis, c, basis.circle_points(count)))
-    np.testing.assert_allclose(basis.from_circle(values, len(c)), c)
+    np.testing.assert_allclose(jax.jit(basis.from_circle, static_argnums=1)(values, len(c)), c)
 
 
 def test_legendre_conversion_at_high_degree():
     basis = BASES["legendre"]
     c = np.random.default_rng(1).normal(size=1500)
-    converted = basis.to_fast(jnp.asarray(c))
+    converted = jax.jit(basis.to_fast)(c)
     expected = legendre.legval(T, c)
     np.testing.assert_allclose(chebyshev.chebval(T, np.asarray(converted)), expected, atol=1e-9)
-    np.testing.assert_allclose(basis.from_fast(converted), c, atol=1e-11)
+    np.testing.assert_allclose(jax.jit(basis.from_fast)(converted), c, atol=1e-11)

@@ -10,6 +10,7 @@ from jaxhyper._basis import check_bases
 from jaxhyper._basis.quadrature import MAX_MATRIX_SIZE, RULES, Projection, exact_count, rule
 from jaxhyper._core.backend import using_numpy
 from tests import oracle
+from tests.quick import compile_quickly  # noqa: F401
 
 
 @pytest.mark.parametrize("name", RULES)

@@ -8,7 +8,8 @@ import pytest
 
 import jaxhyper as jh
 from tests.compiles import compiled_programs
-from tests.helpers.series import numpy_rows, numpy_values, random_points, random_series
+from tests.helpers.series import numpy_rows, numpy_values, random_points, random_series, uniform
+from tests.quick import compile_quickly  # noqa: F401
 
 BOX = [(-1, 1), (-1, 1)]
 MIXED = ("legendre", "fourier", "chebyshev")
@@ -16,10 +17,6 @@ MIXED = ("legendre", "fourier", "chebyshev")
 
 def rms(array):
     return np.sqrt(np.mean(np.abs(array) ** 2))
-
-
-def uniform(count, ndim=2, seed=0):
-    return np.random.default_rng(seed).uniform(-1, 1, (count, ndim))
 
 
 @pytest.mark.parametrize("ridge", [0, 0.1])

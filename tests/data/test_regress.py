@@ -6,13 +6,9 @@ import pytest
 
 import jaxhyper as jh
 from tests.compiles import compiled_programs
-from tests.helpers.series import numpy_values
+from tests.helpers.series import numpy_values, uniform
 
 LINE = [(-1, 1)]
-
-
-def uniform(count, ndim, seed=0):
-    return np.random.default_rng(seed).uniform(-1, 1, (count, ndim))
 
 
 def true_error(g, f):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
+from tests.quick import compile_quickly, optimising  # noqa: F401
 
 
 def picture(height, width):
@@ -46,7 +47,8 @@ def test_integers_are_rounded_and_clipped(dtype):
 @pytest.mark.parametrize("dtype", [bool, np.uint8, np.float16, jnp.bfloat16, np.float32])
 def test_the_type_is_kept_in_and_out_of_jit(dtype):
     image = np.tri(6, 5).astype(dtype)
-    eager, traced = jh.resize(image, (9, 4)), jax.jit(lambda a: jh.resize(a, (9, 4)))(image)
+    with optimising(dtype == np.uint8):
+        eager, traced = jh.resize(image, (9, 4)), jax.jit(lambda a: jh.resize(a, (9, 4)))(image)
     assert eager.dtype == traced.dtype == dtype
     np.testing.assert_allclose(np.asarray(eager, float), np.asarray(traced, float), atol=1e-2)
 

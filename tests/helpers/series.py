@@ -108,6 +108,11 @@ def resized(g, degrees, ranks=()):
     return wrap(g._series.fitted([a.with_size(a.basis.size(n)) for a, n in pairs], ranks))
 
 
+def uniform(count, ndim=2, seed=0):
+    """Rows of points in [-1, 1]ᵈ."""
+    return np.random.default_rng(seed).uniform(-1, 1, (count, ndim))
+
+
 def random_points(g, count, seed=1):
     """`(ndim, count)` points of the domain. The first two are opposite corners."""
     domain = np.asarray(g.domain)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxhyper as jh
 from jaxhyper.linalg._cur import best_factors, cross_factors
-from tests.quick import compile_quickly  # noqa: F401
+from tests.quick import compile_quickly, optimising  # noqa: F401
 
 METHODS = ["maxvol", "qr", "lu", "deim", "leverage", "uniform"]
 KEY = jax.random.key(0)
@@ -95,6 +95,7 @@ def test_cores_match_their_formulas(core, rank):
     assert_allclose(U, formulas.get(core, pinv(C) @ A @ pinv(R)), atol=1e-12)
 
 
+@optimising()
 def test_the_product_stays_accurate_past_the_numerical_rank():
     A = scipy.linalg.hilbert(40).astype(np.float32)
     with jax.enable_x64(False):

@@ -20,6 +20,7 @@ import scipy.stats
 
 import jaxhyper as jh
 from jaxhyper._sampling.eager.fingerprint import fingerprint
+from tests.quick import compile_quickly  # noqa: F401
 from tests.sampling.evaluators import (
     BOX,
     Spy,

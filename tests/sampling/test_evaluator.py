@@ -13,6 +13,7 @@ import jaxhyper as jh
 from jaxhyper._core import versions
 from jaxhyper._sampling.progress import Progress
 from tests.compiles import compiled_programs
+from tests.quick import compile_quickly  # noqa: F401
 from tests.sampling.evaluators import (
     BOX,
     Spy,

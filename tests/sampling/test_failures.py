@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
+from tests.quick import compile_quickly  # noqa: F401
 from tests.sampling.evaluators import by_batches, evaluator, exact, named_point, points
 
 X = points(150)

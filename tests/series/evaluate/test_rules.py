@@ -7,6 +7,7 @@ import pytest
 
 from jaxhyper._series.evaluate.cost import ONCE
 from tests.helpers.series import numpy_values, random_points, random_series, resized
+from tests.quick import compile_quickly, optimising  # noqa: F401
 
 TABLE_POINTS = ONCE.oversampled_points
 MIXED = ("chebyshev", "fourier", "legendre")
@@ -46,6 +47,7 @@ def moved(tree, step, s):
     ids=["tables", "complex vector", "dense sums"],
 )
 @pytest.mark.slow
+@optimising()
 def test_forward_mode_in_the_points_the_leaves_and_the_domain(g, count):
     inputs = g, random_points(g, count)
     step = direction(inputs)
@@ -142,6 +144,7 @@ def test_slopes_outside():
     assert np.isfinite(domain).all()
 
 
+@optimising()
 def test_grids_are_differentiable():
     g = random_series(MIXED[:2], (6, 5), 2)
     inputs = g, random_points(g, 4)

@@ -131,7 +131,7 @@ def test_a_sum_of_random_polynomials_in_many_variables(ndim, size):
 )
 def test_eager_and_jitted_extrema_agree(bases, sizes, dtype):
     g = random_series(bases, sizes, 3, (2,), dtype)
-    with optimising(len(bases) == 2):
+    with optimising("fourier" in bases):
         jitted = jax.jit(jh.Approximant.maximize)(g)
     for found, expected in zip(g.maximize(), jitted, strict=True):
         assert isinstance(found, jax.Array)

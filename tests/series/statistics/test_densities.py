@@ -181,7 +181,7 @@ JOINT = stats.multivariate_normal([0, 0], COVARIANCE)
         JOINT.pdf,
         [JOINT, JOINT],
         lambda point: JOINT.pdf(point),
-        lambda point: jax.scipy.stats.multivariate_normal.pdf(point, np.zeros(2), COVARIANCE),
+        lambda point: jnp.exp(-(point**2).sum(-1)),
         stats.multivariate_t([0, 0], COVARIANCE),
     ],
 )

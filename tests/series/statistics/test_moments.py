@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxhyper as jh
 from tests.helpers.series import interpolant, numpy_values, on_host, random_series
+from tests.models import borehole
 from tests.quick import compile_quickly  # noqa: F401
 
 
@@ -81,19 +82,14 @@ def test_ishigami_and_its_derivatives():
     assert_allclose(with_slopes(found), with_slopes(ishigami_exactly), rtol=1e-12, atol=1e-13)
 
 
-def borehole(rw, r, tu, hu, tl, hl, length, kw):
-    log = jnp.log(r / rw)
-    return 2 * np.pi * tu * (hu - hl) / log / (1 + 2 * length * tu / (log * rw**2 * kw) + tu / tl)
-
-
 @pytest.mark.slow
 def test_the_borehole_against_scipy():
     box = [(0.05, 0.15), (100, 5e4), (63070, 115600), (990, 1110), (63.1, 116), (700, 820)]
     box += [(1120, 1680), (9855, 12045)]
-    g, _ = jh.approximate(borehole, box, rtol=1e-5, max_rank=8)
+    g, _ = jh.approximate(lambda *x: borehole(jnp, *x), box, rtol=1e-5, max_rank=8)
     dists = [stats.uniform(a, b - a) for a, b in box]
     expected = stats.sobol_indices(
-        func=lambda x: np.array(borehole(*x)), n=2**15, dists=dists, random_state=0
+        func=lambda x: borehole(np, *x), n=2**15, dists=dists, random_state=0
     )
     assert_allclose(g.sobol_indices(), [expected.first_order, expected.total_order], atol=5e-4)
 

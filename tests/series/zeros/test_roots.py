@@ -238,7 +238,7 @@ def slow(*values):
 def test_eager_and_jitted_zeros_agree(bases, sizes, rank, dtype):
     g = random_series(bases, sizes, rank, (len(bases),), dtype, seed=1)
     eager = g.roots(size=80)
-    with optimising(len(bases) == 1):
+    with optimising(len(bases) == 2):
         jitted = jax.jit(lambda g: g.roots(size=80))(g)
     assert np.isfinite(np.asarray(eager)[0]).all()
     assert eager.dtype == jitted.dtype == dtype
