@@ -187,6 +187,15 @@ def test_workers_with_another_f_are_refused_before_the_cache_gets_their_samples(
     np.testing.assert_allclose(sample(f, X, cache=cache), exact(X, 2.0))
 
 
+def test_a_sample_that_arrives_before_the_check_is_held_back(tmp_path):
+    f, cache = Simulator(rate=2.0), tmp_path / "samples.db"
+    with pytest.raises(ValueError, match="another function"):
+        sample(f, X, workers=lambda f, items: through_pickle(f, items[::-1]), cache=cache)
+    with evaluator(f, cache=cache) as evaluate:
+        np.testing.assert_allclose(evaluate(X), exact(X, 2.0))
+    assert evaluate.num_cached == 0
+
+
 def test_a_lost_setting_that_the_compared_sample_does_not_show_is_a_warning():
     with pytest.warns(UserWarning, match=r"`f.rate` is 2.0 here"):
         sample(Simulator(rate=2.0, start=0.9), X, workers=through_pickle)

@@ -156,7 +156,7 @@ def _tuned(start: Prior, link: Link, t: np.ndarray, values: np.ndarray) -> Prior
     best, cost = priors.likeliest(start, t, y, steps)
     if is_early or len(t) > MAX_RIVAL_SAMPLES or (rival := best.rival()) is None:
         return best
-    other, other_cost = priors.likeliest(rival, t, y, steps)
+    other, other_cost = priors.likeliest(rival, t, y, steps, cost)
     return other if other_cost < cost else best
 
 

@@ -37,8 +37,9 @@ ROUGH_GUESS = np.array([[-1.0], [-1.0], [0.2]])
 NOISE_SPREAD = 6.0
 # The least share that is added to the diagonal, for its Cholesky factor to exist.
 JITTER = 1e-15
-# A function whose variance is below this share of the largest is lost in rounding.
-NEGLIGIBLE = 1e-19
+# A function is lost in rounding if its variance is below this share of the largest, and in the
+# noise if it is below this share of the noise's.
+NEGLIGIBLE, DROWNED = 1e-19, 1e-6
 # The search ends once a step gains less than this in the log of the likelihood.
 LEAST_GAIN = 0.05
 # Rows of the kernel matrix that are worked on at once, so that they stay in the processor's cache.
@@ -97,7 +98,7 @@ class Prior(NamedTuple):
     def scales(self) -> list[np.ndarray]:
         """For each axis, √w of its functions, without the last ones that the prior rules out."""
         logs = self.log_variances()
-        is_kept = logs >= np.log(NEGLIGIBLE) + min(logs.max(), 0)
+        is_kept = logs >= np.log(max(NEGLIGIBLE, DROWNED * min(self.noise, 1))) + min(logs.max(), 0)
         sizes = (is_kept * np.arange(logs.shape[1])).max(axis=1, initial=1) + 1
         return [each[:size] for each, size in zip(np.exp(logs / 2), sizes, strict=True)]
 
@@ -195,8 +196,13 @@ def _penalty(parameters: np.ndarray) -> tuple[float, np.ndarray]:
     return ((strays**2).sum() + shape**2) / 2, np.append(gradient, 0)
 
 
-def likeliest(start: Prior, t: np.ndarray, y: np.ndarray, max_steps: int) -> tuple[Prior, float]:
-    """The prior that best explains the centred values `y`, `(n, columns)`, and its cost."""
+def likeliest(
+    start: Prior, t: np.ndarray, y: np.ndarray, max_steps: int, to_beat: float = np.inf
+) -> tuple[Prior, float]:
+    """The prior that best explains the centred values `y`, `(n, columns)`, and its cost.
+
+    The search is given up once its gains are too small to reach the cost `to_beat`.
+    """
     if not y.any():
         return start, 0.0
     functions = [axis.functions(x) for axis, x in zip(start.axes, t.T, strict=True)]
@@ -211,7 +217,8 @@ def likeliest(start: Prior, t: np.ndarray, y: np.ndarray, max_steps: int) -> tup
 
     def stop_if_idle(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         costs.append(intermediate_result.fun)
-        if len(costs) > 3 and costs[-4] - costs[-1] < 3 * LEAST_GAIN:
+        needed = (costs[-1] - to_beat) / max(max_steps - len(costs), 1)
+        if len(costs) > 3 and costs[-4] - costs[-1] < 3 * max(LEAST_GAIN, needed):
             raise StopIteration
 
     bounds = np.vstack([np.repeat(BOUNDS, len(start.axes), axis=0), NOISE_BOUNDS])

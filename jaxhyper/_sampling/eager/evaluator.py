@@ -19,8 +19,9 @@ from jaxhyper._sampling.eager.cache import NUM_CHECKS, SampleFile
 from jaxhyper._sampling.eager.database import check_path
 from jaxhyper._sampling.eager.fingerprint import fingerprint
 from jaxhyper._sampling.eager.memo import Memo
+from jaxhyper._sampling.eager.remote import Reply
 from jaxhyper._sampling.eager.sampler import Sampler
-from jaxhyper._sampling.eager.workers import Workers, check_workers
+from jaxhyper._sampling.eager.workers import Pool, Workers, check_workers
 from jaxhyper._sampling.errors import not_finite_error
 from jaxhyper._sampling.progress import ProgressLine
 from jaxhyper._sampling.target import SMALL_BUDGET, Target
@@ -92,9 +93,12 @@ class Evaluator:
         self._agreement = Agreement(rtol, atol, target.dtype, target.outputs)
         self._skips_failures = skip_failures
         self._numpy_errors: Any = np.geterr()
+        pool = None
+        if (workers := check_workers(workers)) is not None and self._runner is not None:
+            pool = Pool(workers, self._runner, self._check_worker)
         self._sampler = Sampler(
             target,
-            check_workers(workers),
+            pool,
             max_samples=max_samples,
             design_size=design_size if max_samples is None else 0,
             is_kept=cache is not None,
@@ -107,7 +111,6 @@ class Evaluator:
         self.first_failure: Exception | None = None
         self.trial_points = np.empty((0, len(self._domain)), self._domain.dtype)
         self._failed = [self.trial_points]
-        self._is_prepared = self._are_workers_sound = False
         self._num_checks = self._num_owed = self._num_stored_trials = 0
         # For a cheap traced f, looking a point up takes longer than computing it.
         self._skips_repeats = skips_repeats and (target.on_host or max_samples is not None)
@@ -115,8 +118,8 @@ class Evaluator:
         self._file: SampleFile | None = None
         self._line: ProgressLine | None = None
         with contextlib.ExitStack() as stack:
-            if (pool := self._sampler.pool) is not None:
-                stack.callback(lambda: pool.close(self._are_workers_sound))
+            if pool is not None:
+                stack.callback(pool.close)
             points, values = self.trial_points, np.empty((0, *target.shape), target.dtype)
             self._take_trials()
             if cache is not None:
@@ -197,26 +200,20 @@ class Evaluator:
 
     def _compute(self, x: np.ndarray, is_kept: bool = True) -> np.ndarray:
         """Call f at new points."""
-        self._prepare()
+        if self._runner is not None:
+            self._runner.study_batches()
+            self._take_trials()
         with contextlib.closing(self._sampler.outcomes(x)) as outcomes:
             return self._receive(x, outcomes, self._file if is_kept else None)
 
-    def _prepare(self) -> None:
-        """What only new points need: the trial of a batch, and the check of the workers."""
-        runner, pool = self._runner, self._sampler.pool
-        if self._is_prepared or runner is None:
-            return
-        self._is_prepared = True
-        runner.study_batches()
-        self._take_trials()
-        if pool is not None and (reply := pool.probe(runner.first.task.points[0])) is not None:
-            self._sampler.num_calls += 1
-            self._num_checks += 1
-            # Where f may fail at any time, one failure does not show that it is another f.
-            works = isinstance(reply.values, np.ndarray) and np.isfinite(reply.values).all()
-            if works or not self._skips_failures:
-                check_worker(runner, reply, self._agreement, self._sample_again)
-        self._are_workers_sound = True
+    def _check_worker(self, reply: Reply) -> None:
+        assert self._runner is not None
+        self._sampler.num_calls += 1
+        self._num_checks += 1
+        # Where f may fail at any time, one failure does not show that it is another f.
+        works = isinstance(reply.values, np.ndarray) and np.isfinite(reply.values).all()
+        if works or not self._skips_failures:
+            check_worker(self._runner, reply, self._agreement, self._sample_again)
 
     def _receive(
         self, x: np.ndarray, outcomes: Iterable[Outcome], file: SampleFile | None = None

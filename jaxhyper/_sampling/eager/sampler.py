@@ -14,7 +14,7 @@ import numpy as np
 from jaxhyper._core.arrays import round_up
 from jaxhyper._sampling.eager.pace import Pace
 from jaxhyper._sampling.eager.program import BatchProgram
-from jaxhyper._sampling.eager.workers import Pool, Workers
+from jaxhyper._sampling.eager.workers import Pool
 from jaxhyper._sampling.target import Target
 from jaxhyper._sampling.tasks import Outcome, Task, attempt, in_turn, search_batch
 
@@ -37,7 +37,7 @@ class Sampler:
     def __init__(
         self,
         target: Target,
-        workers: Workers,
+        pool: Pool | None,
         *,
         max_samples: int | None,
         design_size: int,
@@ -64,7 +64,7 @@ class Sampler:
             if self.takes_batches:
                 self._max_round = max(int(RETRY_SHARE * max_samples), 1)
                 self.overhead += self._max_round
-        self.pool = None if workers is None or runner is None else Pool(workers, runner)
+        self.pool = pool
         self._pace = Pace(self.chunk if self.pool is None else self.pool.size, design_size)
         self.num_calls = self._num_trials_seen = 0
 

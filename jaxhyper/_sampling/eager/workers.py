@@ -45,12 +45,16 @@ def check_workers(workers: Any) -> Workers:
 class Pool:
     """Runs tasks on the workers.
 
+    With the first tasks goes a probe, a call at f's first trial point. No outcome is given before
+    `check` has passed its reply, unless the workers are threads and so share the caller's f.
+
     Attributes:
         size: the number of workers, or a guess at it.
         streams: whether each outcome arrives as it finishes, and tasks can be dropped.
     """
 
-    def __init__(self, workers: int | Callable[..., Iterable[Any]], runner: Runner) -> None:
+    def __init__(self, workers: Any, runner: Runner, check: Callable[[Reply], None]) -> None:
+        self._probes, self._check = [Task(PROBE, runner.first.task.points)], check
         owner = getattr(workers, "__self__", None)
         standard = multiprocessing.pool.Pool | concurrent.futures.ProcessPoolExecutor
         job = Job(runner, prefers_names=isinstance(owner, standard))
@@ -72,19 +76,22 @@ class Pool:
 
     def run(self, tasks: list[Task]) -> Generator[Outcome, None, None]:
         """The outcomes, as they finish. Closing this drops the tasks that have not begun."""
-        with contextlib.closing(self._checked_replies(tasks)) as replies:
+        held: list[Reply] = []
+        with contextlib.closing(self._checked_replies(self._probes + tasks)) as replies:
             for reply in replies:
-                yield reply.outcome()
+                if reply.task.start != PROBE:
+                    held.append(reply)
+                else:
+                    if reply.values is not None:
+                        self._check(reply)
+                    self._probes = []
+                while held and not self._probes:
+                    yield held.pop(0).outcome()
 
-    def probe(self, point: np.ndarray) -> Reply | None:
-        """A worker's call of f at a point, or None if the workers share the caller's f."""
-        (reply,) = self._checked_replies([Task(PROBE, point[None])])
-        return None if reply.values is None else reply
-
-    def close(self, is_sound: bool) -> None:
-        """Let go of our own processes. Later calls may use them, if they are sound."""
+    def close(self) -> None:
+        """Let go of our own processes. Later calls may use them, if they have passed the check."""
         if self._processes is not None:
-            self._processes.close(is_sound)
+            self._processes.close(is_sound=not self._probes)
 
     def _checked_replies(self, tasks: list[Task]) -> Generator[Reply, None, None]:
         waiting = {task.start: task for task in tasks}
