@@ -121,7 +121,7 @@ class Grid:
         t, half = self._local_nodes(for_test)[2].astype(breaks.dtype), upper / 2 - lower / 2
         x = lower / 2 + upper / 2 + half * t
         if not self.axis.is_piecewise:
-            return xp.clip(x, lower, upper)[:, 0], xp.ones(len(t), bool)
+            return xp.clip(x, lower, upper)[:, 0], np.ones(len(t), bool)
         # f may jump or be singular at a break.
         inside = inset(xp.concatenate([lower, upper], axis=2))
         x = xp.clip(x, inside[..., :1], inside[..., 1:])

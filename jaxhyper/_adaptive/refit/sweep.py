@@ -22,8 +22,8 @@ from jax import Array
 from jaxhyper._adaptive.refit.grids import Grid, Run, make_grids
 from jaxhyper._core import loops, numpy_forms
 from jaxhyper._core.arrays import einsum, fit_shape, matmul
-from jaxhyper._core.backend import at, kernel, lax, numpy_form, xp
-from jaxhyper._core.compact import divide, take
+from jaxhyper._core.backend import custom_jvp, kernel, lax, numpy_form, uses_numpy, xp
+from jaxhyper._core.compact import divide, get, take
 from jaxhyper._core.rules import shielded
 from jaxhyper._series import Series
 
@@ -32,6 +32,8 @@ Sampler = Callable[[Array, Array], Array]
 
 # What is smaller than this many eps of a matrix's largest entry is rounding.
 ROUNDING_EPS = 4
+# In more variables, storing the points of a core costs more than making them again.
+MAX_STORED_VARIABLES = 4
 
 _lu = numpy_form(numpy_forms.lu)(jax.lax.linalg.lu)
 _solve_triangular = numpy_form(numpy_forms.solve_triangular)(jax.scipy.linalg.solve_triangular)
@@ -82,7 +84,7 @@ def choose_columns(series: Series, runs: tuple[Run, ...]) -> list[Array]:
         (columns, known), (core, values) = after, given
         # The old train from this core on, with a row for each pair of a node and a column.
         matrix = lax.collapse(einsum("nab,cb->nca", values, known), 0, 2)
-        matrix = _of_full_rank(matrix, xp.repeat(core.has_row[:, 0], len(columns)))
+        matrix = _of_full_rank(matrix, core.has_row[:, 0].repeat(len(columns)))
         chosen = _factor(matrix)[1]
         return (_extended(columns, core, chosen), take(matrix, chosen)), columns
 
@@ -143,7 +145,9 @@ def fit(grids: Sequence[Grid], skeleton: Skeleton, samples: Sequence[Array]) -> 
     parts = []
     for grid, cross, matrices in zip(grids, skeleton.crosses, samples, strict=False):
         at_pivots = _map(take, matrices, cross.pivots)
-        weights = _map(_with_derivatives, cross.weights, *cross.inverses, matrices, at_pivots)
+        weights = _map(
+            shielded(_with_derivatives), cross.weights, cross.inverses, matrices, at_pivots
+        )
         before, _, after = grid.run.shape
         series, tails = grid.fit(weights.reshape(len(weights), -1, before, after).swapaxes(0, 1))
         parts.append((series, _map(matmul, lax.collapse(tails.swapaxes(0, 1), 1, 3), at_pivots)))
@@ -168,7 +172,7 @@ def _scan(step: Callable[..., Any], state: Any, cores: Any, reverse: bool = Fals
 
 def _map(function: Callable[..., Array], *cores: Any) -> Array:
     """`vmap` over the cores of a run. A single one is spared the axis, which costs XLA copies."""
-    if len(cores[1]) > 1:
+    if len(cores[-1]) > 1:
         return jax.vmap(function)(*cores)
     return function(*jax.tree.map(lambda leaf: leaf[0], cores))[None]
 
@@ -188,15 +192,25 @@ def _extended(points: Array, core: _Core, pairs: Array) -> Array:
 def _row_points(core: _Core, rows: Array) -> Array:
     """Every pair of a node and a row."""
     is_before = np.arange(rows.shape[1]) < core.variable
-    return lax.collapse(xp.where(is_before, rows, core.nodes[:, None, None]), 0, 2)
+    return xp.where(is_before, rows, core.nodes[:, None, None])
+
+
+def _listed(x: Array) -> Array:
+    """An array of points as a list, which XLA stores by coordinate if that is cheap.
+
+    XLA makes the points again in each loop of f, and one at a time, unless a product gives them.
+    """
+    if uses_numpy() or x.shape[2] > MAX_STORED_VARIABLES:
+        return lax.collapse(x, 0, 2)
+    return matmul(np.eye(x.shape[2], dtype=x.dtype), lax.collapse(xp.moveaxis(x, 2, 0), 1)).T
 
 
 def _sample_core(sample: Sampler, core: _Core, rows: Array, columns: Array) -> Array:
     """C, with zeros as its padding."""
     is_after = np.arange(rows.shape[1]) > core.variable
-    x = xp.where(is_after, columns[:, :-1], _row_points(core, rows)[:, None])
+    x = xp.where(is_after, columns[:, :-1], lax.collapse(_row_points(core, rows), 0, 2)[:, None])
     valid = core.has_row.reshape(-1, 1) & core.has_column
-    values = sample(lax.collapse(x, 0, 2), valid.ravel()).reshape(*valid.shape, -1)
+    values = sample(_listed(x), valid.ravel()).reshape(*valid.shape, -1)
     if values.shape[2] > 1:
         values = xp.take_along_axis(values, columns[None, :, -1:].astype(np.int32), axis=2)
     return xp.where(valid, values[..., 0], 0)
@@ -206,7 +220,7 @@ def _sample_last(sample: Sampler, grid: Grid, rows: Array) -> Array:
     """The fibres of the last core, in shape `(nodes, 1, rows, entries)`."""
     core = jax.tree.map(lambda leaf: leaf[0], _cores(grid))
     valid = core.has_row.ravel()
-    values = xp.where(valid[:, None], sample(_row_points(core, rows), valid), 0)
+    values = xp.where(valid[:, None], sample(_listed(_row_points(core, rows)), valid), 0)
     return values.reshape(len(core.nodes), 1, len(rows), -1)
 
 
@@ -216,17 +230,25 @@ def _of_full_rank(matrix: Array, in_use: Array) -> Array:
     So a train that is padded with zeros, or has lost rank, still gives columns that can regain it.
     """
     real, size = xp.finfo(matrix.dtype), abs(matrix).max()
-    counts = xp.cumsum(in_use, dtype=real.dtype)
+    counts = in_use.cumsum(dtype=real.dtype)
     angles = np.pi * (counts - 0.5) / counts[-1]
     waves = in_use[:, None] * xp.cos(angles[:, None] * np.arange(matrix.shape[1], dtype=real.dtype))
     return matrix / xp.where(size > 0, size, 1) + ROUNDING_EPS * real.eps * waves
 
 
 def _factor(matrix: Array) -> tuple[Array, Array, Array]:
-    """The LU factors in one array, the rows that hold the pivots, and the order of all rows."""
+    """The LU factors in one array, the rows that hold the pivots, and each row's place in them."""
     height, rank = matrix.shape
-    factors, _, order = _lu(fit_shape(matrix, [max(height, rank)]))
-    return factors, xp.minimum(order[:rank], height - 1), order
+    factors, swaps, _ = _lu(fit_shape(matrix, [max(height, rank)]))
+
+    # JAX's own permutation takes twice the kernels, and is the inverse of this one.
+    def swap(k: Array, places: Array) -> Array:
+        other = get(swaps, k)
+        return xp.where(places == k, other, xp.where(places == other, k, places))
+
+    places = loops.fori_loop(np.int32(0), np.int32(rank), swap, np.arange(height, dtype=np.int32))
+    pivots = (places == np.arange(rank, dtype=np.int32)[:, None]).argmax(axis=1)
+    return factors, pivots.astype(np.int32), places
 
 
 def _interpolate(matrix: Array, in_use: Array) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -234,32 +256,37 @@ def _interpolate(matrix: Array, in_use: Array) -> tuple[Array, Array, tuple[Arra
 
     W comes from L alone, whose entries are at most 1. So it is right even where P is singular.
     """
-    factors, pivots, order = _factor(matrix)
-    rank, identity = len(pivots), xp.eye(len(pivots), dtype=matrix.dtype)
-    lower = xp.tril(factors, -1) + xp.eye(len(factors), rank, dtype=matrix.dtype)
-    lower_inverse = _solve_triangular(factors[:rank], identity, lower=True, unit_diagonal=True)
+    factors, pivots, places = _factor(matrix)
+    rank = len(pivots)
+    square, identity = factors[:rank], np.eye(rank, dtype=matrix.dtype)
+    lower_inverse = _solve_triangular(square, identity, lower=True, unit_diagonal=True)
+    gaps = places[:, None] - np.arange(rank, dtype=np.int32)
+    lower = xp.where(gaps > 0, take(factors, places), gaps == 0)
     weights = matmul(xp.where(in_use, lower, 0), lower_inverse)
-    weights = at(xp.zeros_like(weights))[order].set(weights)[: len(matrix)]
 
     moduli = abs(xp.diagonal(factors))
     is_independent = moduli > ROUNDING_EPS * xp.finfo(matrix.dtype).eps * moduli.max()
-    upper = xp.where(is_independent[:, None], factors[:rank], identity)
+    upper = xp.where(is_independent[:, None], square, identity)
     upper_inverse = xp.where(is_independent, _solve_triangular(upper, identity, lower=False), 0)
     return weights, pivots, (upper_inverse, lower_inverse)
 
 
-@numpy_form(lambda weights, *_: weights)
+@custom_jvp
 def _with_derivatives(
-    weights: Array, upper_inverse: Array, lower_inverse: Array, matrix: Array, at_pivots: Array
+    weights: Array, inverses: tuple[Array, Array], matrix: Array, at_pivots: Array
 ) -> Array:
     """W, with the derivatives of every order that W P = C gives it."""
+    return weights
 
-    def change(array: Array) -> Array:
-        return array - jax.lax.stop_gradient(array)
 
-    return weights + jax.lax.custom_linear_solve(
+@_with_derivatives.defjvp
+def _weights_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, (upper_inverse, lower_inverse), _, at_pivots = primals
+    *_, change, change_at_pivots = tangents
+    weights = shielded(_with_derivatives)(*primals)
+    return weights, jax.lax.custom_linear_solve(
         lambda moved: matmul(moved, at_pivots),
-        change(matrix) - matmul(weights, change(at_pivots)),
+        change - matmul(weights, change_at_pivots),
         lambda _, misfit: matmul(matmul(misfit, upper_inverse), lower_inverse),
         lambda _, misfit: matmul(matmul(misfit, lower_inverse.T), upper_inverse.T),
     )

@@ -83,17 +83,17 @@ def measure(
         misses = _moduli(xp.where(valid[:, None], exact - weights * _evaluate(fits, points), 0))
         scores = misses.reshape(len(fits), NUM_CLIMBS, -1, misses.shape[2]).max(axis=(0, 3))
         worst = take(points, scores.argmax(axis=1) + np.arange(NUM_CLIMBS) * scores.shape[1])
-        return (worst, xp.maximum(errors, misses), xp.maximum(sizes, _moduli(exact))), None
+        found = reduce_together((lax.max, misses.mT), (lax.max, _moduli(exact).mT))
+        return (worst, xp.maximum(errors, found[0]), xp.maximum(sizes, found[1])), None
 
     # In one variable the points cover the nodes.
     count = ROUND_SIZES.get(ndim, ROUND_SIZE) if ndim > 1 else 2 * length // NUM_ROUNDS + 1
     count, last = round_up(count, 4 * NUM_CLIMBS), fits[0].values[-1]
-    zeros = xp.zeros((len(fits), count, last.shape[3]), real_dtype(last.dtype))
-    start = xp.zeros((NUM_CLIMBS, ndim), np.int32), zeros, zeros
+    zeros = np.zeros((len(fits), last.shape[3]), real_dtype(last.dtype))
+    start = np.zeros((NUM_CLIMBS, ndim), np.int32), zeros, zeros
     _, errors, sizes = loops.scan(one_round, start, _plan_moves(ndim, count, len(spots)))[0]
-    errors, sizes = reduce_together((lax.max, errors.mT), (lax.max, sizes.mT))
     tails = xp.stack([xp.concatenate([each.ravel() for each in fit.tails]) for fit in fits])
-    tails = _moduli(weights[:, 0] * tails).max(axis=1)
+    (tails,) = reduce_together((lax.max, _moduli(weights[:, 0] * tails)))
     return Measured(errors, sizes.max(axis=1), tails, NUM_ROUNDS * count)
 
 
