@@ -111,7 +111,7 @@ class Grid:
             places = places[(places % self._ratio > 0) | (places % steps == 0)]
         return steps, places, self.axis.basis.circle_points(2 * steps)[places]
 
-    def nodes(self, *, for_test: bool = False) -> tuple[Array, Array]:
+    def nodes(self, *, for_test: bool = False) -> tuple[Array, Any]:
         """The nodes of each axis, and whether each is in use: an empty piece holds none.
 
         The sweep's nodes are equally spaced in angle. The test's lie between them, and at the ends.

@@ -246,7 +246,7 @@ def _factor(matrix: Array) -> tuple[Array, Array, Array]:
         other = get(swaps, k)
         return xp.where(places == k, other, xp.where(places == other, k, places))
 
-    places = loops.fori_loop(np.int32(0), np.int32(rank), swap, np.arange(height, dtype=np.int32))
+    places = loops.fori_loop(np.int32(0), np.int32(rank), swap, xp.arange(height, dtype=np.int32))
     pivots = (places == np.arange(rank, dtype=np.int32)[:, None]).argmax(axis=1)
     return factors, pivots.astype(np.int32), places
 

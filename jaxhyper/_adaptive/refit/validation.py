@@ -89,8 +89,8 @@ def measure(
     # In one variable the points cover the nodes.
     count = ROUND_SIZES.get(ndim, ROUND_SIZE) if ndim > 1 else 2 * length // NUM_ROUNDS + 1
     count, last = round_up(count, 4 * NUM_CLIMBS), fits[0].values[-1]
-    zeros = np.zeros((len(fits), last.shape[3]), real_dtype(last.dtype))
-    start = np.zeros((NUM_CLIMBS, ndim), np.int32), zeros, zeros
+    zeros = xp.zeros((len(fits), last.shape[3]), real_dtype(last.dtype))
+    start = xp.zeros((NUM_CLIMBS, ndim), np.int32), zeros, zeros
     _, errors, sizes = loops.scan(one_round, start, _plan_moves(ndim, count, len(spots)))[0]
     tails = xp.stack([xp.concatenate([each.ravel() for each in fit.tails]) for fit in fits])
     (tails,) = reduce_together((lax.max, _moduli(weights[:, 0] * tails)))

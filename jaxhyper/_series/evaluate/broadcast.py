@@ -47,22 +47,19 @@ def from_store(store: TableStore | None, series: Series, x: Sequence[Any], outsi
     return _over_points(at_vectors, series, x, outside)
 
 
-def is_large(series: Series, shape: tuple[int, ...]) -> bool:
-    """Whether points of this shape repay compiling."""
-    count = math.prod(shape)
-    return not is_at_most(count, NUMPY_POINTS) or count * _work(series) > NUMPY_WORK
-
-
-def _work(series: Series) -> int:
-    """The multiplications for one point."""
+def most_for_numpy(series: Series) -> float:
+    """The most points that do not repay compiling."""
     shares = [(a.degree + 1) / a.size if a.is_piecewise else 1 for a in series.axes]
-    if not series.is_train:
-        return series.params.size * math.prod(shares)
-    return sum(core.size * share for core, share in zip(series.params, shares, strict=True))
+    if series.is_train:
+        work = sum(core.size * share for core, share in zip(series.params, shares, strict=True))
+    else:
+        work = series.params.size * math.prod(shares)
+    return min(NUMPY_POINTS, NUMPY_WORK / max(work, 1))
 
 
 def _has_many_points(series: Series, x: Sequence[Any], outside: str) -> bool:
-    return not uses_numpy() and is_large(series, xp.broadcast_shapes(*(each.shape for each in x)))
+    count = math.prod(xp.broadcast_shapes(*(each.shape for each in x)))
+    return not (uses_numpy() or is_at_most(count, most_for_numpy(series)))
 
 
 def _is_large_grid(series: Series, vectors: Sequence[Any], outside: str) -> bool:

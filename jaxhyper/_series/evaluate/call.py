@@ -20,7 +20,7 @@ from jaxhyper._core.inputs import as_real, rounding_matters, to_inexact
 from jaxhyper._series import Series
 from jaxhyper._series.evaluate import broadcast, chain, programs
 from jaxhyper._series.evaluate.cost import COMPILED, KEPT
-from jaxhyper._series.evaluate.point import OnePoint
+from jaxhyper._series.evaluate.host import OnHost
 from jaxhyper._series.evaluate.tables import TableStore, part_in_precision
 from jaxhyper._series.operation import check_single
 from jaxhyper._series.outside import OUTSIDE_RULES
@@ -51,10 +51,8 @@ class Evaluator:
         if is_traced(arrays):
             # An eager `grad` or `vmap` shares its programs with approximants of the same shape.
             return broadcast.at_points(self._store.series, arrays, outside)
-        if not (_is_sharded((g, arrays)) or broadcast.is_large(self._on_host, shape)):
-            with using_numpy():
-                values = broadcast.at_points(self._on_host, to_numpy(arrays), outside)
-            return to_jax(values, (g, arrays))
+        if math.prod(shape) <= self._most_on_host and not _is_sharded(arrays):
+            return self._by_numpy(arrays, outside)
         if chain.suits(self._store.series, arrays):
             with jax.core.eval_context():
                 values = broadcast.at_points(self._store.series, arrays, outside)
@@ -66,12 +64,22 @@ class Evaluator:
         with jax.core.eval_context():
             return function(*arrays)
 
+    def _by_numpy(self, x: Sequence[Any], outside: str) -> Array:
+        points = to_numpy(x)
+        if not self._host or (values := self._host.at_points(points, outside)) is None:
+            with using_numpy():
+                values = broadcast.at_points(self._in_use, points, outside)
+        if self._for_numbers and not any(isinstance(each, Array) for each in x):
+            with jax.core.eval_context():
+                return self._for_numbers.to_device(values)
+        return to_jax(values, (self._series, x))
+
     def _without_checks(self, x: Sequence[Any], outside: str) -> Array | None:
         """The checks can take longer than the sums, so calls that cannot fail them go without."""
         values = None
         if NUMBERS.issuperset(map(type, x)):
-            if self._one_point and isinstance(outside, str) and outside in OUTSIDE_RULES:
-                values = self._one_point(x)
+            if self._for_numbers and isinstance(outside, str) and outside in OUTSIDE_RULES:
+                values = self._for_numbers.at_point(x)
         else:
             kind, function = self._last
             values = function(*x) if kind and kind == _kind(x, outside) else None
@@ -79,18 +87,26 @@ class Evaluator:
         return None if isinstance(values, jax.core.Tracer) else values
 
     @functools.cached_property
-    def _on_host(self) -> Series:
+    def _in_use(self) -> Series:
         with using_numpy():
             return part_in_precision(to_numpy(self._series))
 
     @functools.cached_property
-    def _one_point(self) -> OnePoint | None:
+    def _most_on_host(self) -> float:
+        return -1 if _is_sharded(self._series) else broadcast.most_for_numpy(self._in_use)
+
+    @functools.cached_property
+    def _host(self) -> OnHost | None:
+        g = self._in_use
+        return None if 0 in g.ranks + g.value_shape else OnHost(g)
+
+    @functools.cached_property
+    def _for_numbers(self) -> OnHost | None:
         g = self._series
         if g.domain.ndim > 2 or is_traced(g) or _may_round(g):
             return None
         is_tied = any(isinstance(leaf, Array) and leaf.committed for leaf in jax.tree.leaves(g))
-        is_empty = 0 in self._on_host.ranks + g.value_shape
-        return None if is_tied or is_empty else OnePoint(self._on_host)
+        return None if is_tied else self._host
 
     @functools.cached_property
     def _store(self) -> TableStore:

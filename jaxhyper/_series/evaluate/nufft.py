@@ -18,6 +18,7 @@ from jaxhyper._basis.base import Basis
 from jaxhyper._core.arrays import real_dtype, scale_rows
 from jaxhyper._core.backend import numpy_form, xp
 from jaxhyper._core.devices import apart
+from jaxhyper._core.numpy_forms import all_powers
 from jaxhyper._series.evaluate.patches import horner
 
 # Entries of the table for each half wave of the highest frequency.
@@ -113,9 +114,12 @@ def locate(basis: Basis, cells: int, taps: int, t: Array) -> tuple[Array, Array]
     place = apart(lambda: t * (cells / 2) if basis.periodic else _arcsin(t) * (-cells / np.pi))
     # Rounding can put an end of the interval just outside the table.
     cell = xp.clip(xp.floor(place), -(cells // 2), cells - cells // 2)
-    polynomials = _weight_polynomials(taps).astype(t.dtype)
-    z = (place - cell - 0.5)[:, None]
-    # The even and the odd powers make two short chains, on which a core works at once.
-    even, odd = polynomials.T[::2, None], polynomials.T[1::2, None]
-    weights = apart(lambda: horner(even, z * z) + z * horner(odd, z * z))
+    weights = _polynomials_at(_weight_polynomials(taps).astype(t.dtype), place - cell - 0.5)
     return xp.clip(cell.astype(xp.int32) + cells // 2, 0, cells), weights
+
+
+@numpy_form(lambda polynomials, z: all_powers(z, polynomials.shape[1]).T @ polynomials.T)
+def _polynomials_at(polynomials: np.ndarray, z: Array) -> Array:
+    # The even and the odd powers make two short chains, on which a core works at once.
+    even, odd, z = polynomials.T[::2, None], polynomials.T[1::2, None], z[:, None]
+    return apart(lambda: horner(even, z * z) + z * horner(odd, z * z))

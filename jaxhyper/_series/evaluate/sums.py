@@ -22,7 +22,7 @@ FEW_POINTS = 4
 LARGE_CORE = 2**13
 
 
-def is_at_most(count: Any, limit: int) -> bool:
+def is_at_most(count: Any, limit: float) -> bool:
     """Whether a number of points, which may be symbolic, is known to be within a limit."""
     return not jax.export.is_symbolic_dim(count) and count <= limit
 

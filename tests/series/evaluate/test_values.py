@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxhyper as jh
+from jaxhyper._series.evaluate.host import CALLS_BEFORE_COMPILING
 from tests.compiles import compiled_programs
 from tests.helpers.series import numpy_values, random_points, random_series, resized
 
@@ -42,6 +43,31 @@ def test_sums_and_tables_match_numpy(g):
     for values, x in [(call(g, few), few), (g(*many), many)]:
         assert values.dtype == g.dtype
         assert_close(values, numpy_values(g, *x), eps=500)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        (("legendre", "fourier", "spline"), (70, 131, 9), 12, (2,), complex),
+        (("chebyshev", "fourier"), (90, 5), None, (), np.float32),
+        (("piecewise", "chebyshev"), (12, 80)),
+    ],
+    ids=["train", "dense", "pieces"],
+)
+def test_an_eager_call_compiles_nothing_and_a_loop_keeps_its_digits(arguments):
+    g = random_series(*arguments)
+    x = random_points(g, 2 * MANY)
+    expected = numpy_values(g, *x)
+    x[0, 7], expected[7] = 9, np.nan
+    calls = [x[:, :FEW], x[:, 5].tolist()]
+    with compiled_programs() as names:
+        firsts = [g(*each) for each in calls]
+        assert_close(g(*x), expected, eps=500)
+    assert names == []
+    assert_close(firsts[0], expected[:FEW], eps=500)
+    for each, first in zip(calls, firsts, strict=True):
+        *_, last = (g(*each) for _ in range(CALLS_BEFORE_COMPILING + 1))
+        np.testing.assert_array_equal(last, first, strict=True)
 
 
 def test_every_way_of_calling_agrees():
