@@ -24,7 +24,9 @@ for name, value in (
     jax.config.update(f"jax_{name}", value)
 if jax.__version_info__ < (0, 11):
     # The older code generator takes half as long, and later versions of JAX test the new one.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Splitting a program between threads adds a quarter, and the workers leave no core idle.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 os.environ["MPLBACKEND"] = "agg"
 # Each worker needs a gigabyte or two.
 MAX_WORKERS = 4

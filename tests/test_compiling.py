@@ -72,6 +72,7 @@ def scaled_on_the_host(c):
     return lambda x: jax.pure_callback(lambda x: c * x, x, x, vmap_method="expand_dims")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -32,7 +32,7 @@ def product(result):
 def test_each_method_recovers_low_rank_at_any_scale(method):
     for values, scale in itertools.product([[], [1, 1], [3, 2, 1, 0.1]], [1e-200, 1, 1e200]):
         A = graded(0, values)
-        result = jh.linalg.cur(scale * A, 4, method=method, key=KEY)
+        result = jax.device_get(jh.linalg.cur(scale * A, 4, method=method, key=KEY))
         assert len(set(result.rows.tolist())) == len(set(result.columns.tolist())) == 4
         assert np.array_equal(result.C, scale * A[:, result.columns])
         assert np.array_equal(result.R, scale * A[result.rows, :])
@@ -71,15 +71,16 @@ def test_pivots_match_their_definitions():
 
 def test_no_swap_raises_the_volume_that_maxvol_finds():
     for seed in range(20):
-        C, U, R, _, _ = jh.linalg.cur(gaussian(seed, 12, 9), 4)
+        C, U, R, _, _ = jax.device_get(jh.linalg.cur(gaussian(seed, 12, 9), 4))
         assert max(np.abs(C @ U).max(), np.abs(U @ R).max()) < 1.002
 
 
 def test_sampling_follows_the_weights():
     A = np.outer(np.sqrt([0.7, 0.2, 0.1, 0]), np.ones(3))
+    keys = jax.random.split(KEY, 2000)
     for method, expected in [("leverage", [0.7, 0.2, 0.1, 0]), ("uniform", [0.25] * 4)]:
         draw = jax.vmap(lambda key, method=method: jh.linalg.cur(A, 1, method=method, key=key).rows)
-        counts = np.bincount(draw(jax.random.split(KEY, 2000)).ravel(), minlength=4)
+        counts = np.bincount(np.asarray(jax.jit(draw)(keys)).ravel(), minlength=4)
         assert_allclose(counts / 2000, expected, atol=0.04)
 
 
@@ -111,7 +112,7 @@ def test_the_bound_holds_at_the_greatest_volume(sides):
         choices = itertools.product(*map(itertools.combinations, map(range, A.shape), sides))
         rows, columns = max(choices, key=lambda c: np.linalg.svdvals(A[np.ix_(*c)]).prod())
         error = A - A[:, columns] @ np.linalg.pinv(A[np.ix_(rows, columns)]) @ A[rows, :]
-        bound = jh.linalg.maxvol_bound(A, sides)
+        bound = float(jh.linalg.maxvol_bound(A, sides))
         assert bound / 30 < np.abs(error).max() <= bound
 
 

@@ -60,7 +60,7 @@ def check_cur(g, info, A, frequencies, core="cross"):
         ("factor", real, 0),
         ("core", real, 0),
         ("block_diagonal", real, 0),
-        ("core", complex_valued, 1),
+        pytest.param("core", complex_valued, 1, marks=pytest.mark.slow),
     ],
 )
 def test_shells(method, f, setting):
@@ -71,18 +71,16 @@ def test_shells(method, f, setting):
     assert oracle.distance(g.coefficients(), check_cur(g, info, A, frequencies)) < 1e-7
 
 
-@pytest.mark.parametrize(
-    ("core", "f", "setting"), [("cross", real, 0), ("interpolative", real, 0), ("best", real, 0)]
-)
-def test_fixed_indices(core, f, setting):
-    rows, columns = [3, 0, 1, -2] if setting < 2 else [3, 0, 1, 2], [5, 0, 1]
-    g, info, A, frequencies = build(f, setting, indices=(rows, columns), core=core)
+@pytest.mark.parametrize("core", ["cross", "interpolative", "best"])
+def test_fixed_indices(core):
+    rows, columns = [3, 0, 1, -2], [5, 0, 1]
+    g, info, A, frequencies = build(real, 0, indices=(rows, columns), core=core)
     assert (info.cur.rows.tolist(), info.cur.columns.tolist()) == (rows, columns)
     assert info.status == jh.Status.MAX_RANK
     product = check_cur(g, info, A, frequencies, core)
-    if f is real:  # g is the real part of the series.
-        flipped = np.flip(product, [axis for axis in (0, 1) if frequencies[axis][0] < 0])
-        product = (product + flipped.conj()) / 2
+    # g is the real part of the series.
+    flipped = np.flip(product, [axis for axis in (0, 1) if frequencies[axis][0] < 0])
+    product = (product + flipped.conj()) / 2
     assert oracle.distance(g.coefficients(), product) < 1e-11
 
 
