@@ -123,6 +123,11 @@ class Layout:
     # Bonds
 
     @property
+    def small_rank(self) -> int:
+        """Work that grows fast with the rank is compiled for this one, besides the capacity."""
+        return max(self.max_rank // 4, 16)
+
+    @property
     def num_bonds(self) -> int:
         """One variable has a bond too, with no columns but the sketch index."""
         return max(2 * self.ndim - 3, 1)

@@ -12,6 +12,7 @@ from jax import Array
 from jaxhyper._basis.base import Basis
 from jaxhyper._core.arrays import scale_rows
 from jaxhyper._core.backend import xp
+from jaxhyper._core.compact import take
 
 # The degree of the coarsest grid. It doubles to a quarter above each power of two, which leaves
 # coefficients past a round `max_degree` to judge a series by.
@@ -41,22 +42,21 @@ def _nest(basis: Basis, level: int) -> tuple[np.ndarray, np.ndarray]:
     return values[by_first_sight], node_at
 
 
-def to_series(basis: Basis, top_level: int, level: Any, values: Array) -> Array:
-    """The coefficients from values at the nodes of a level, by the FFT of `top_level`.
+def to_spectrum(basis: Basis, top_level: int, values: Array) -> Array:
+    """The FFT of `top_level`, from values at the nodes of any level up to it, and then zeros.
 
-    Values past the level's count are ignored.
+    Zeros between the nodes of a coarse grid only repeat its spectrum, so `to_series` can mend that.
     """
-    node_at, size = _nest(basis, top_level)[1], basis.size(FIRST_DEGREE << top_level)
-    if isinstance(level, np.integer) and level == top_level:
-        return basis.from_circle(values[node_at], size)
-    # Zeros between the nodes of a coarse grid only repeat its spectrum.
-    stride, degree = 1 << (top_level - level), FIRST_DEGREE << level
-    in_use = (xp.arange(len(node_at), dtype=np.int32) & (stride - 1)) == 0
-    in_use = in_use.reshape(-1, *(1,) * (values.ndim - 1))
-    series = basis.from_circle(xp.where(in_use, values[node_at], 0), size)
-    degrees = basis.degree(np.arange(1, size + 1, dtype=np.int32))
-    last = xp.maximum(stride >> 1, 1)
-    return scale_rows(xp.where(degrees == degree, last, stride * (degrees < degree)), series)
+    degree = FIRST_DEGREE << top_level
+    series = basis.from_circle(take(values, _nest(basis, top_level)[1]), basis.size(degree))
+    is_last = basis.degree(np.arange(1, len(series) + 1)) == degree
+    return scale_rows(np.where(is_last, 2, 1) << top_level, series)
+
+
+def to_series(basis: Basis, level: Any, spectrum: Array) -> Array:
+    """The coefficients through the nodes of a level, from what `to_spectrum` gives for them."""
+    degrees, top = basis.degree(np.arange(1, len(spectrum) + 1)), FIRST_DEGREE << level
+    return scale_rows(xp.where(degrees == top, 0.5, degrees < top) / (1 << level), spectrum)
 
 
 class Grids(NamedTuple):

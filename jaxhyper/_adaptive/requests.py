@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxhyper._core import random
-from jaxhyper._core.arrays import real_dtype
+from jaxhyper._core.arrays import fit_shape, real_dtype
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import scatter
-from jaxhyper._core.compact import take
+from jaxhyper._core.compact import divide, take
 
 
 class Request(NamedTuple):
@@ -44,15 +44,34 @@ class Request(NamedTuple):
         ends = xp.cumsum(sizes, dtype=np.int32)
 
         slabs = xp.searchsorted(ends, numbers, "right", method="compare_all").astype(np.int32)
-        rest = numbers - take(ends - sizes, slabs)
-        index = []
-        for k in reversed(range(1, num_axes)):
-            length = take(extents[:, k], slabs)
-            index.append(take(starts[:, k], slabs) + lax.rem(rest, length))
-            rest = lax.div(rest, length)
-        index.append(take(starts[:, 0], slabs) + rest)
-        points, places = self.locate(lax.div(slabs, np.int32(num_axes)), index[::-1])
-        return points, places.astype(np.int32)
+        rows = take(xp.hstack([starts, extents, (ends - sizes)[:, None]]), slabs).T
+        rest, index = numbers - rows[-1], []
+        for start, length in zip(
+            rows[num_axes - 1 :: -1], rows[-2 : num_axes - 1 : -1], strict=True
+        ):
+            rest, offset = divide(rest, xp.maximum(length, 1))
+            index.append(start + offset)
+        return self.locate(divide(slabs, num_axes)[0], index[::-1])
+
+
+def one_of(requests: Sequence[Request], is_wanted: Sequence[Array]) -> Request:
+    """The request that is wanted, if any. Compiled code then numbers the samples in one place."""
+    if len(requests) == 1:
+        return requests[0]
+    num_arrays, num_axes = np.max([each.shapes.shape for each in requests], axis=0)
+
+    def padded(table: Array) -> Array:
+        return fit_shape(fit_shape(table - 1, [len(table), num_axes]) + 1, [num_arrays])
+
+    def locator(request: Request) -> Any:
+        return lambda arrays, index: request.locate(arrays, index[: request.shapes.shape[1]])
+
+    pairs = list(zip(is_wanted, requests, strict=True))
+    shapes, known = sum(flag * xp.stack([padded(r.shapes), padded(r.known)]) for flag, r in pairs)
+    branch = sum(k * flag for k, flag in enumerate(is_wanted))
+    return Request(
+        shapes, known, functools.partial(lax.switch, branch, list(map(locator, requests)))
+    )
 
 
 def _product(shapes: Array) -> Array:

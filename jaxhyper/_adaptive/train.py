@@ -24,8 +24,6 @@ from jaxhyper._core.backend import vmap, xp
 from jaxhyper._core.buffers import extent, for_range, may_hold, with_extent
 from jaxhyper._core.compact import get, take, window
 
-# The ranks for which products are compiled, besides the capacity.
-RANK_SIZES = (16, 64)
 # The rows of a core that one compiled product takes.
 CORE_TILE = 4
 
@@ -98,7 +96,7 @@ def evaluate(
             return fit_shape(weights, [num_slots])
 
         is_near = xp.abs(np.arange(layout.num_bonds, dtype=np.int32) - bond) <= 1
-        return with_extent((crosses.ranks * is_near).max(), (*RANK_SIZES, num_slots), within)
+        return with_extent((crosses.ranks * is_near).max(), (layout.small_rank, num_slots), within)
 
     weights = xp.ones_like(x, layout.dtype, shape=(num_slots, x.shape[1]))
     if layout.ndim > 1:

@@ -130,7 +130,11 @@ def scale_rows(factors: Any, array: Array) -> Array:
 
 def true_first(flags: Array) -> Array:
     """The places along the last axis, in order, with those whose flag is true first."""
-    return xp.argsort(~flags, stable=True).astype(np.int32)
+    # XLA sorts one array of integers far faster than flags with their places.
+    count = flags.shape[-1]
+    places = np.arange(count, dtype=np.int32).reshape(*(1,) * (flags.ndim - 1), count)
+    keys = xp.sort(xp.where(flags, places, places + count), stable=False)
+    return xp.where(keys < count, keys, keys - count)
 
 
 def nan_to_inf(moduli: Array) -> Array:

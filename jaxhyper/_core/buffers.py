@@ -43,6 +43,17 @@ def with_extent(count: Array, sizes: Sequence[int], function: Callable[[int], T]
     return jax.lax.switch(choice, [functools.partial(function, size) for size in sizes])
 
 
+@numpy_form(lambda count, small, capacity, step, state: step(capacity, state))
+def update_with_extent(
+    count: Array, small: int, capacity: int, step: Callable[[int, T], T], state: T
+) -> T:
+    """`step(size, state)` in place, with the small size if that holds `count`."""
+    if 2 * small > capacity:
+        return step(capacity, state)
+    state = when(count <= small, functools.partial(step, small), state)
+    return when(count > small, functools.partial(step, capacity), state)
+
+
 @numpy_form(numpy_forms.append_rows)
 def append_rows(store: Any, count: Array, rows: Any, is_wanted: Array) -> tuple[Any, Array]:
     """A pytree of buffers with the wanted rows after its first `count`, and the new count.

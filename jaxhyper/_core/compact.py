@@ -4,6 +4,7 @@ On a CPU, `array.at[i].set(x)` and `array.max()` each become three or four kerne
 time to compile and to run grows with their number. Indices here must be in range.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -101,6 +102,38 @@ def largest(vector: Array) -> tuple[Array, Array]:
         return jax.lax.select(is_left, left[0], right[0]), jax.lax.max(left[1], right[1])
 
     return jax.lax.reduce((places, moduli), (last, np.zeros((), moduli.dtype)), combine, (0,))
+
+
+@numpy_form(lambda matrices: matrices.max(axis=-2))
+def column_maxima(matrices: Array) -> Array:
+    """The largest entry of each column, for a number of rows that is a small power of two."""
+    while matrices.shape[-2] > 1:
+        matrices = jnp.maximum(*jnp.split(matrices, 2, axis=-2))
+    return matrices[..., 0, :]
+
+
+@numpy_form(np.sort)
+def ascending(array: Array) -> Array:
+    """`sort`, for floats that are not NaN. XLA sorts their bits ten times as fast."""
+    integer = np.dtype(f"int{8 * array.dtype.itemsize}")
+
+    def flip_negative(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+    return flip_negative(jnp.sort(flip_negative(array.view(integer)), stable=False)).view(
+        array.dtype
+    )
+
+
+@numpy_form(lambda array: np.cumsum(array[:, ::-1], axis=1)[:, ::-1])
+def tail_sums(array: Array) -> Array:
+    """Each entry plus those after it in its row, by products with triangles of ones."""
+    count, length = array.shape
+    side = math.isqrt(length) + 1
+    blocks = jnp.pad(array, [(0, 0), (0, side * side - length)]).reshape(count, side, side)
+    within = jnp.matmul(blocks, np.tri(side, dtype=array.dtype), precision="highest")
+    beyond = jnp.matmul(within[..., 0], np.tri(side, k=-1, dtype=array.dtype), precision="highest")
+    return (within + beyond[..., None]).reshape(count, -1)[:, :length]
 
 
 @numpy_form(np.linalg.inv)

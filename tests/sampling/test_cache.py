@@ -220,24 +220,43 @@ def test_a_file_of_version_1_still_serves(cache):
         assert evaluate.num_calls < evaluate.num_cached == 10
 
 
-def test_a_file_of_release_0_2_serves_its_samples_and_keeps_its_rows(cache):
-    """Release 0.2.0 wrote it, with this f, domain and `args`, rtol=1e-6 and min_samples=200."""
+def scaled_exponential(x, y, settings):
+    return math.exp(settings.real * x * y)
 
-    def f(x, y, settings):
-        return math.exp(settings.real * x * y)
 
-    shutil.copy(pathlib.Path(__file__).with_name("files") / "samples_0_2.db", cache)
+def three_variables(x, y, z):
+    return math.exp(x * z / 2) / (2 + x / 2 + y * y) + math.sin(x + y * z)
+
+
+# Release 0.2.0 wrote these files, by these calls.
+CALLS_OF_0_2 = {
+    "samples_0_2.db": (
+        scaled_exponential,
+        [(0.1, 0.7), (-2.0, 1.3)],
+        {"args": (fractions.Fraction(3, 2),), "rtol": 1e-6, "min_samples": 200},
+    ),
+    "samples_0_2_three_variables.db": (
+        three_variables,
+        [(-1, 1), (0, 1), (-0.5, 1)],
+        {"rtol": 1e-4},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS_OF_0_2)
+def test_a_file_of_release_0_2_saves_a_repeated_call_its_samples_and_keeps_its_rows(cache, name):
+    f, box, options = CALLS_OF_0_2[name]
+    shutil.copy(pathlib.Path(__file__).with_name("files") / name, cache)
     before = [execute(cache, f"SELECT * FROM {table}") for table in ("functions", "batches")]
-    x = np.array(sorted(stored(cache)))
-    box = [(0.1, 0.7), (-2.0, 1.3)]
-    with evaluator(f, box, args=(fractions.Fraction(3, 2),), cache=cache) as evaluate:
-        np.testing.assert_allclose(evaluate(x), np.exp(1.5 * x.prod(axis=1)), rtol=1e-14)
-        assert evaluate.num_calls < len(x) / 20
-    # The search has changed since, but it still begins with the same 200 points.
-    options = {"args": (fractions.Fraction(3, 2),), "rtol": 1e-6, "min_samples": 200}
     g, info = jh.approximate(f, box, cache=cache, **options)
-    assert info.num_samples <= jh.approximate(f, box, **options)[1].num_samples - 190
-    np.testing.assert_allclose(g(0.3, 0.4), math.exp(0.18), rtol=1e-5)
+    fresh, fresh_info = jh.approximate(f, box, **options)
+
+    # Most of what is left goes to check that the file holds this f.
+    assert info.num_samples < 0.05 * fresh_info.num_samples
+    point = np.mean(box, axis=1) + 0.1
+    exact = f(*point, *options.get("args", ()))
+    np.testing.assert_allclose(g(*point), exact, rtol=3 * options["rtol"])
+    np.testing.assert_allclose(g(*point), fresh(*point), rtol=1e-10)
     for table, rows in zip(("functions", "batches"), before, strict=True):
         assert execute(cache, f"SELECT * FROM {table}")[: len(rows)] == rows
 

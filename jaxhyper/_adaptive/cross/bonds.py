@@ -15,7 +15,7 @@ from jaxhyper._adaptive.cross.candidates import Gaps, Move, move
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._core import random
-from jaxhyper._core.arrays import fit_shape, matmul, true_first
+from jaxhyper._core.arrays import fit_shape, matmul, round_up, true_first
 from jaxhyper._core.backend import xp
 from jaxhyper._core.buffers import extent, resized
 from jaxhyper._core.compact import divide, take
@@ -40,6 +40,8 @@ CANDIDATE_MOVES = np.array(
 NEIGHBOURHOOD = 2
 # If f has many entries, only one candidate in this many has a column at a new point.
 SHARED_COLUMNS = 3
+# The lines of a block that compiled code works on at once.
+ROW_TILE = 16
 
 
 class Crosses(NamedTuple):
@@ -69,7 +71,7 @@ def max_candidates(layout: Layout) -> int:
 def empty(layout: Layout) -> Crosses:
     """Crosses of rank 0. One variable needs no cross, and has rank 1 from the start."""
     bonds, rank = layout.num_bonds, extent(1, layout.max_rank)
-    block = extent(1, layout.max_rank + max_candidates(layout))
+    block = extent(1, round_up(layout.max_rank + max_candidates(layout), ROW_TILE))
     return Crosses(
         points=xp.zeros((bonds, 2, block, layout.ndim + 1), layout.coordinate_dtype),
         blocks=xp.zeros((bonds, block, block), layout.dtype),
@@ -134,15 +136,10 @@ def pivots_in_turn(crosses: Crosses, seed: Array, count: int) -> Array:
 
 
 def draw_candidates(
-    layout: Layout,
-    crosses: Crosses,
-    seed: Array,
-    gaps: Gaps,
-    given: Array,
-    num_given: Any,
-    count: int,
+    layout: Layout, crosses: Crosses, seed: Array, gaps: Gaps, given: Array, num_given: Any
 ) -> Array:
-    """`count` points for every bond: the first `num_given` of `given`, then moves from pivots."""
+    """The most candidates of every bond: the first `num_given` of `given`, then moved pivots."""
+    count = max_candidates(layout)
     bonds, order = np.indices((layout.num_bonds, count), np.int32)
     neighbours = bonds + order % (2 * NEIGHBOURHOOD + 1) - NEIGHBOURHOOD
     starts = random_crossings(layout, crosses, seed, np.clip(neighbours, 0, layout.num_bonds - 1))

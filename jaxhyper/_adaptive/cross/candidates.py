@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxhyper._core import random
 from jaxhyper._core.backend import xp
-from jaxhyper._core.compact import take
+from jaxhyper._core.compact import ascending, take
 
 
 class Move(enum.IntEnum):
@@ -52,7 +52,8 @@ CLOSE_EVERY, CLOSE_DECADES = 5, 3
 # share differs from axis to axis, so that the points do not line up.
 GOLDEN_RATIO = (5**0.5 - 1) / 2
 STRIDE_SHIFT = 2**0.5 - 1 - GOLDEN_RATIO
-LOG_10 = 2.302585
+# Rounded. Other digits would move the points, and so lose the samples in users' caches.
+LOG_10 = 2.3
 
 
 class Gaps(NamedTuple):
@@ -66,20 +67,17 @@ class Gaps(NamedTuple):
         """The gaps between the `cuts` that are in use, of shape `(ndim, n)`."""
         lower, upper = bounds[:, :1], bounds[:, 1:]
 
-        def ordered(cuts: Array, in_use: Array) -> Gaps:
-            inside = in_use & (cuts > lower) & (cuts < upper)
-            cuts = xp.sort(xp.where(inside, cuts, upper), stable=False)
-            ends = xp.concatenate([lower, cuts, upper], axis=1)
-            return Gaps(ends, 1 + inside.sum(axis=1, dtype=np.int32))
-
+        cuts = ascending(xp.where(in_use & (cuts > lower) & (cuts < upper), cuts, upper))
         # Where a narrow gap meets a wide one, a feature may reach a little way into the wide one.
-        ends = ordered(cuts, in_use).ends
-        cuts = ends[:, 1:-1]
-        left, right = cuts - ends[:, :-2], ends[:, 2:] - cuts
+        left, right = (
+            cuts - xp.hstack([lower, cuts[:, :-1]]),
+            xp.hstack([cuts[:, 1:], upper]) - cuts,
+        )
         narrower = xp.minimum(left, right)
         is_uneven = (xp.maximum(left, right) > UNEVEN * narrower) & (narrower > 0)
-        beyond = cuts + 2 * xp.where(left < right, left, -right)
-        return ordered(xp.hstack([cuts, beyond]), xp.hstack([cuts < upper, is_uneven]))
+        beyond = xp.where(is_uneven, cuts + 2 * xp.where(left < right, left, -right), upper)
+        ends = ascending(xp.hstack([lower, cuts, beyond, upper]))
+        return Gaps(ends, (ends >= upper).argmax(axis=1).astype(np.int32))
 
 
 def move(seed: Array, points: Array, moves: Any, gaps: Gaps, redraw: Any = False) -> Array:

@@ -12,16 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._adaptive import noise, tolerance
-from jaxhyper._adaptive.cross.bonds import Crosses, join
+from jaxhyper._adaptive.cross.bonds import ROW_TILE, Crosses, join
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.tolerance import Goal
-from jaxhyper._core.arrays import fit_shape
+from jaxhyper._core.arrays import fit_shape, true_first
 from jaxhyper._core.backend import xp
-from jaxhyper._core.buffers import extent, repeat_while, with_extent
-from jaxhyper._core.compact import get, invert_upper, overwrite, take
+from jaxhyper._core.buffers import (
+    extent,
+    for_range,
+    repeat_while,
+    resized,
+    scatter,
+    update_with_extent,
+)
+from jaxhyper._core.compact import column_maxima, get, invert_upper, overwrite, put, take, window
 
-# The sizes of block for which the elimination is compiled, besides the capacity.
-BLOCK_SIZES = (32, 96)
 # An old row or column gives way only to one that is this many times as good.
 PREFERENCE = 3.0
 # Noise of size σ gives a pivot of up to (this + that · √k) σ after k eliminations.
@@ -36,25 +41,31 @@ class Elimination(NamedTuple):
     places: Array  #: (bonds, 2, steps): each pivot's row and column in the block
     pivots: Array  #: (bonds, steps)
     sizes: Array  #: (bonds, steps): their moduli, weighted
-    inverses: Array  #: (bonds, 2, steps, steps): L⁻¹ and U⁻ᵀ
+    lines: Array  #: (bonds, 2, steps, n): each pivot's column and row, divided by it
+
+    def inverses(self, count: int) -> Array:
+        """L⁻¹ and U⁻ᵀ of the first steps, in shape `(bonds, 2, count, count)`."""
+        steps = np.arange(count)
+        factors = _along_last(self.lines[:, :, :count], self.places[:, :, None, :count])
+        identity = np.eye(count, dtype=factors.dtype)
+        return invert_upper(xp.where(steps[:, None] < steps, factors, identity)).mT
 
 
 class _Progress(NamedTuple):
     step: Array
-    rest: Array  #: (bonds, n, n): the Schur complements
+    found: Elimination
+    rest: Array  #: (bonds, n, n): the Schur complements, transposed
+    last: Array  #: (bonds, 2, n): the column and the row whose product is still to be subtracted
     weights: Array  #: (bonds, 2, n): 0 once a row or column is taken
     is_live: Array  #: (bonds,): whether every pivot so far was above its threshold
-    places: Array
-    pivots: Array
-    sizes: Array
-    lines: Array  #: (bonds, 2, steps, n): each pivot's column and row, divided by it
 
 
-def eliminate(blocks: Array, weights: Array, thresholds: Array) -> Elimination:
+def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> Elimination:
     """Take pivots until one is no larger than its threshold. That one is recorded too.
 
     Args:
-        blocks: matrices, in shape `(bonds, n, n)`.
+        blocks: the transposes of matrices, in shape `(bonds, n, n)`. On NumPy they are overwritten.
+        count: they are zero past this many rows and columns.
         weights: the preference for each row and column, in shape `(bonds, n)`.
         thresholds: for each step, in shape `(bonds, steps)`.
     """
@@ -62,55 +73,69 @@ def eliminate(blocks: Array, weights: Array, thresholds: Array) -> Elimination:
     bonds, order = np.arange(num_bonds, dtype=np.int32), np.arange(size, dtype=np.int32)
 
     def step(state: _Progress) -> _Progress:
-        k, rest, weights = state.step, state.rest, state.weights
-        weighted = xp.abs(rest) * weights[:, 1:]
-        in_rows = weighted.max(axis=2) * weights[:, 0]
+        k, found, weights = state.step, state.found, state.weights
+        rest, in_rows = _subtract(state.rest, count, state.last, weights[:, 1])
+        in_rows = in_rows * weights[:, 0]
         i = in_rows.argmax(axis=1).astype(np.int32)
-        row = take(rest, bonds, i)
+        row = take(rest, bonds, slice(None), i)
         j = (xp.abs(row) * weights[:, 1]).argmax(axis=1).astype(np.int32)
-        pivots = take(row, bonds, j)
-        sizes = in_rows.max(axis=1) * state.is_live
-        is_live = sizes > get(thresholds.T, k)
+        pivots = _along_last(row, j[:, None])
+        sizes = _along_last(in_rows, i[:, None]) * state.is_live[:, None]
+        is_live = sizes[:, 0] > get(thresholds.T, k)
 
         places = xp.stack([i, j], axis=1)[..., None]
-        lines = xp.stack([take(rest, bonds, slice(None), j), row], axis=1)
-        lines = lines / xp.where(is_live, pivots, np.inf)[:, None, None]
-        return _Progress(
-            step=k + 1,
-            rest=rest - lines[:, 0, :, None] * row[:, None],
-            weights=weights * (order != places),
-            is_live=is_live,
-            places=overwrite(state.places, places, 0, 0, k),
-            pivots=overwrite(state.pivots, (pivots * (sizes > 0))[:, None], 0, k),
-            sizes=overwrite(state.sizes, sizes[:, None], 0, k),
-            lines=overwrite(state.lines, lines[:, :, None], 0, 0, k),
+        column = take(rest.reshape(-1, size), size * bonds + j)
+        lines = (
+            xp.stack([column, row], axis=1) / xp.where(is_live[:, None], pivots, np.inf)[:, None]
         )
+        found = Elimination(
+            places=overwrite(found.places, places, 0, 0, k),
+            pivots=overwrite(found.pivots, pivots * (sizes > 0), 0, k),
+            sizes=overwrite(found.sizes, sizes, 0, k),
+            lines=overwrite(found.lines, lines[:, :, None], 0, 0, k),
+        )
+        last = xp.stack([lines[:, 0], row], axis=1)
+        return _Progress(k + 1, found, rest, last, weights * (order != places), is_live)
 
-    start = _Progress(
-        step=xp.int32(0),
-        rest=blocks,
-        weights=xp.stack([weights] * 2, axis=1),
-        is_live=xp.ones(num_bonds, bool),
+    nothing = Elimination(
         places=xp.zeros((num_bonds, 2, num_steps), np.int32),
         pivots=xp.zeros(thresholds.shape, blocks.dtype),
         sizes=xp.zeros(thresholds.shape, weights.dtype),
         lines=xp.zeros((num_bonds, 2, num_steps, size), blocks.dtype),
     )
-    end = repeat_while(lambda state: state.is_live.any() & (state.step < num_steps), step, start)
-
-    count = extent(end.step, num_steps)
-    places, steps = end.places[..., :count], np.arange(count)
-    factors = _along_last(end.lines[:, :, :count], places[:, :, None])
-    factors = xp.where(steps[:, None] < steps, factors, np.eye(count, dtype=blocks.dtype))
-    return Elimination(
-        places, end.pivots[:, :count], end.sizes[:, :count], invert_upper(factors).mT
+    start = _Progress(
+        step=xp.int32(0),
+        found=nothing,
+        rest=blocks,
+        last=nothing.lines[:, :, 0],
+        weights=xp.stack([weights] * 2, axis=1),
+        is_live=xp.ones(num_bonds, bool),
     )
+    end = repeat_while(lambda state: state.is_live.any() & (state.step < num_steps), step, start)
+    taken = slice(extent(end.step, num_steps))
+    return Elimination(*(each[..., taken] for each in end.found[:3]), end.found.lines)
+
+
+def _subtract(rest: Array, count: Any, last: Array, weights: Array) -> tuple[Array, Array]:
+    """Subtract a cross from transposed blocks. Also returns each row's largest weighted entry."""
+    shape = len(rest), extent(rest.shape[1], ROW_TILE)
+
+    def update(first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = window(last[:, 1], shape, 0, first)[..., None]
+        rest = overwrite(state[0], window(state[0], shape, 0, first) - last[:, :1] * row, 0, first)
+        moduli = xp.abs(window(rest, shape, 0, first)) * window(weights, shape, 0, first)[..., None]
+        return rest, xp.maximum(state[1], column_maxima(moduli))
+
+    return for_range(0, count, shape[1], update, (rest, xp.zeros_like(weights)))
+
+
+def _row_starts(array: Array) -> np.ndarray:
+    return np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
 
 
 def _along_last(array: Array, places: Array) -> Array:
     """`take_along_axis` on the last axis, for places that are in range."""
-    starts = np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
-    return take(array.ravel(), starts + places)
+    return take(array.ravel(), _row_starts(array) + places)
 
 
 def factorise(
@@ -131,20 +156,18 @@ def factorise(
     preference = xp.where(may_swap, preference, np.finfo(real).max ** 0.25).astype(real)
     is_resting = (crosses.num_candidates == 0)[:, None]
 
-    def within(size: int) -> tuple[Elimination, Array]:
-        order = np.arange(size, dtype=np.int32)
-        in_use = order[None] < counts[:, None]
-        weights = xp.where(order[None] < crosses.ranks[:, None], preference, in_use.astype(real))
-        blocks = xp.where(in_use[:, None] & in_use[..., None], crosses.blocks[:, :size, :size], 0)
-        # Rounding goes by the block's own size, which a singular end can dwarf.
-        largest = xp.abs(blocks).max(axis=(1, 2))[:, None]
-        floors = noise_pivots * xp.maximum(noise_size, np.finfo(real).eps / 2 * largest)
-        allowed = tolerance.for_bond(layout, goal._replace(scale=largest).working)
-        thresholds = xp.where(is_resting, 0, xp.maximum(floors, allowed) / goal.unit)
-        found = eliminate(blocks / goal.unit, weights, thresholds[:, : size + 1])
-        return _with_steps(found, extent(found.pivots.shape[1], num_steps)), thresholds
+    size = extent(counts.max(), crosses.blocks.shape[1])
+    order = np.arange(size, dtype=np.int32)
+    in_use = order[None] < counts[:, None]
+    weights = xp.where(order[None] < crosses.ranks[:, None], preference, in_use.astype(real))
+    blocks, largest = _transposed(crosses.blocks, in_use, counts.max(), goal.unit)
 
-    found, thresholds = with_extent(counts.max(), (*BLOCK_SIZES, crosses.blocks.shape[1]), within)
+    # Rounding goes by the block's own size, which a singular end can dwarf.
+    floors = noise_pivots * xp.maximum(noise_size, np.finfo(real).eps / 2 * largest)
+    allowed = tolerance.for_bond(layout, goal._replace(scale=largest).working)
+    thresholds = xp.where(is_resting, 0, xp.maximum(floors, allowed) / goal.unit)
+    found = eliminate(blocks, counts.max(), weights, thresholds)
+
     moduli, num_steps = xp.abs(found.pivots), found.pivots.shape[1]
     accepted = goal.accepted / goal.unit
     is_needless = found.sizes <= thresholds[:, :num_steps]
@@ -156,20 +179,29 @@ def factorise(
     return found._replace(pivots=found.pivots * goal.unit), first_true(is_needless)
 
 
-def _with_steps(found: Elimination, count: int) -> Elimination:
-    bonds = len(found.pivots)
-    return Elimination(
-        fit_shape(found.places, [bonds, 2, count]),
-        fit_shape(found.pivots, [bonds, count]),
-        fit_shape(found.sizes, [bonds, count]),
-        fit_shape(found.inverses, [bonds, 2, count, count]),
-    )
+def _transposed(blocks: Array, in_use: Array, count: Array, unit: Array) -> tuple[Array, Array]:
+    """The transposes of what is in use, in this unit, and the largest modulus of each block."""
+    num_bonds, size = in_use.shape
+    tile = extent(size, ROW_TILE)
+
+    def add(first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_due = window(in_use, (num_bonds, tile), 0, first)[..., None] & in_use[:, None]
+        part = xp.where(is_due, window(blocks, (num_bonds, size, tile), 0, 0, first).mT, 0)
+        largest = xp.maximum(state[1], column_maxima(xp.abs(part)))
+        return overwrite(state[0], part / unit, 0, first), largest
+
+    start = xp.zeros((num_bonds, size, size), blocks.dtype), xp.zeros(in_use.shape, unit.dtype)
+    transposed, largest = for_range(0, count, tile, add, start)
+    return transposed, largest.max(axis=1, keepdims=True)
 
 
 def first_true(flags: Array) -> Array:
     """The index of the first true flag along the last axis, or that axis's length."""
-    count = flags.shape[-1]
-    return xp.where(flags, np.arange(count, dtype=np.int32), count).min(axis=-1)
+    return (
+        xp.concatenate([flags, xp.ones_like(flags[..., :1])], axis=-1)
+        .argmax(axis=-1)
+        .astype(np.int32)
+    )
 
 
 def _ahead(sizes: Array, steps: int) -> Array:
@@ -184,8 +216,8 @@ def is_knee(moduli: Array) -> Array:
 
 def at_step(values: Array, steps: Any) -> Array:
     """Each bond's entry at its own step, or 0 if there is no such step."""
-    is_there = np.arange(values.shape[1], dtype=np.int32)[None] == steps[:, None]
-    return xp.where(is_there, values, 0).sum(axis=1)
+    places = xp.clip(steps, 0, values.shape[1] - 1)
+    return xp.where(places == steps, _along_last(values, places[:, None])[:, 0], 0)
 
 
 def were_sampled(crosses: Crosses, places: Array) -> Array:
@@ -196,39 +228,52 @@ def were_sampled(crosses: Crosses, places: Array) -> Array:
 
 def keep(layout: Layout, crosses: Crosses, found: Elimination, ranks: Array) -> Crosses:
     """The crosses of the first `ranks` pivots, each moved to a slot below its bond's rank."""
-    size = extent(ranks.max(), layout.max_rank)
-    bonds = np.arange(layout.num_bonds, dtype=np.int32)[:, None]
-    is_kept = ranks[:, None] > np.arange(size, dtype=np.int32)[None]
-    steps = _steps_of_slots(found.places[..., :size], ranks)
+    capacity = extent(ranks.max(), layout.max_rank)
+    bonds, slots = np.indices((layout.num_bonds, capacity), np.int32, sparse=True)
+    is_kept = ranks[:, None] > slots
+    steps = _steps_of_slots(found, ranks)[..., :capacity] * is_kept[:, None]
     places = _along_last(found.places, steps)
-    rows, columns = places[:, 0], places[:, 1]
-    inverses = _along_last(found.inverses[:, :, :size], steps[:, :, None])
-    is_in_place = is_kept[:, None] & (places == np.arange(size, dtype=np.int32))
+
+    def within(size: int, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = places[:, 0, :size, None], places[:, 1, None, :size]
+        blocks = take(tables[0], bonds[..., None], rows, columns)
+        inverses = _along_last(found.inverses(size), steps[:, :, None, :size])
+        in_use = is_kept[:, None, :size, None] & is_kept[:, None, None, :size]
+        return overwrite(tables[0], blocks), overwrite(tables[1], xp.where(in_use, inverses, 0))
+
+    # What a higher rank has left must be cleared.
+    count = xp.maximum(ranks, crosses.ranks).max()
+    tables = crosses.blocks, resized(crosses.inverses, None, None, capacity, capacity)
+    blocks, inverses = update_with_extent(count, layout.small_rank, capacity, within, tables)
     partners = _along_last(found.places[:, 1], steps[:, 0])
+    locations = join(layout, crosses, bonds, places[:, 0], partners)[..., :-1]
+    has_rested = ((crosses.num_candidates == 0) & (ranks == crosses.ranks))[:, None, None]
     points = take(crosses.points, bonds[..., None], np.arange(2)[:, None], places)
-    blocks = take(crosses.blocks, bonds[..., None], rows[..., None], columns[:, None])
+    is_in_place = is_kept[:, None] & (places == slots)
     return crosses._replace(
-        points=overwrite(xp.copy(crosses.points), points),
-        blocks=overwrite(crosses.blocks, blocks),
+        points=put(crosses.points, points),
+        blocks=blocks,
         ranks=ranks,
-        inverses=xp.where((is_kept[:, None] & is_kept[..., None])[:, None], inverses, 0),
-        pivots=xp.where(is_kept, found.pivots[:, :size], 1),
-        locations=join(layout, crosses, bonds, rows, partners)[..., :-1],
+        inverses=inverses,
+        pivots=xp.where(is_kept, found.pivots[:, :capacity], 1),
+        locations=xp.where(has_rested, fit_shape(crosses.locations, locations.shape), locations),
         is_sampled=is_in_place & fit_shape(crosses.is_sampled, places.shape),
     )
 
 
-def _steps_of_slots(places: Array, ranks: Array) -> Array:
-    """The step whose row, or column, goes into each slot.
+def _steps_of_slots(found: Elimination, ranks: Array) -> Array:
+    """The step whose row, or column, goes into each slot below the rank.
 
     One that lies below the rank stays where it is. The others fill the holes, in order.
     """
-    order = np.arange(places.shape[2], dtype=np.int32)
-    ranks = ranks[:, None, None]
-    stays = (ranks > order)[:, :, None] & (places[:, :, None] == order[:, None])
-    is_hole = ~stays.any(axis=3)
-    must_move = (order < ranks) & (places >= ranks)
-    hole_numbers = xp.where(is_hole, xp.cumsum(is_hole, axis=2, dtype=np.int32), 0)
-    move_numbers = xp.where(must_move, xp.cumsum(must_move, axis=2, dtype=np.int32), -1)
-    fills = hole_numbers[..., None] == move_numbers[:, :, None]
-    return xp.where(xp.where(is_hole[..., None], fills, stays), order, 0).max(axis=3)
+    size, ranks = found.lines.shape[3], ranks[:, None, None]
+    order, taken = np.arange(size, dtype=np.int32), np.indices(found.places.shape, np.int32)[2]
+    steps = xp.full((len(ranks), 2, size), size, np.int32)
+    steps = _set_along_last(steps, found.places, taken, taken < ranks)
+    is_hole, must_move = (order < ranks) & (steps == size), (order >= ranks) & (steps < size)
+    holes, movers = true_first(xp.stack([is_hole, must_move]))
+    return _set_along_last(steps, holes, _along_last(steps, movers), _along_last(is_hole, holes))
+
+
+def _set_along_last(array: Array, places: Array, values: Array, is_wanted: Array) -> Array:
+    return scatter(array, xp.where(is_wanted, _row_starts(array) + places, array.size), values)

@@ -173,7 +173,7 @@ def _freeze(
         padded = fit_shape(weights, [len(weights), rank]), fit_shape(weighed, state.cores.shape)
         return cores, padded if keeps_weights else None
 
-    cores, weights = with_extent(crosses.ranks.max(), (*train.RANK_SIZES, rank), within)
+    cores, weights = with_extent(crosses.ranks.max(), (layout.small_rank, rank), within)
     used, degrees = summary(layout, state)
     used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
     info = Info(

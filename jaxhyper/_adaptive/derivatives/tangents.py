@@ -168,7 +168,7 @@ def change_at_points(
                 pair = xp.where(axis > 0, after[0], pair[0]), xp.where(axis > 0, after[1], pair[1])
             return tuple(fit_shape(each, [rank]) for each in pair)
 
-        return with_extent(crosses.ranks.max(), (train.RANK_SIZES[0], rank), within)
+        return with_extent(crosses.ranks.max(), (layout.small_rank, rank), within)
 
     def evaluate(x: Array) -> Array:
         zeros = xp.zeros_like(x, layout.dtype, shape=(rank, x.shape[1]))
@@ -283,10 +283,10 @@ def _map_while(function: Callable[[Array], Array], starts: np.ndarray, stops: Ar
     """Stack `function(start)`, which is zero from its stop on, and need not be called there."""
     if len(starts) == 1:
         return function(starts[0])[None]
-    function = jax.jit(function, inline=True)
+    # Reverse mode samples again, so that it keeps nothing for each point or tile.
+    function = jax.jit(jax.checkpoint(function, prevent_cse=False), inline=True)
     shape = jax.eval_shape(function, starts[0])
 
-    # Reverse mode samples again, so that it keeps nothing for each point.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(pair: tuple[Array, Array]) -> Array:
         zeros = functools.partial(jnp.zeros, shape.shape, shape.dtype)

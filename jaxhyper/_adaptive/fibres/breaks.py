@@ -22,6 +22,8 @@ from jaxhyper._core.compact import take
 
 # A bracket is cut at 0 if that lies at least this share of its width inside it.
 ZERO_DEPTH = 1 / 8
+# The searched fibre must be resolved with this margin, so that the others are too.
+MARGIN = 3
 
 
 def _cuts(brackets: Array) -> Array:
@@ -67,9 +69,9 @@ def bisect(pieces: Pieces, domain: Array, allowed: Array, harmless: Array) -> Pi
     brackets, cuts = pieces.brackets, _cuts(pieces.brackets)
     parts = _parts(pieces.bounds, cuts)
     trials = pieces.trials.reshape(-1, NUM_NODES, 1)
-    errors = piecewise.errors_of(trials, parts.reshape(-1, 2), harmless)
+    errors = piecewise.errors_of(trials, parts.reshape(-1, 2), harmless / MARGIN)
     errors = errors.reshape(brackets.shape)
-    is_good = errors <= allowed
+    is_good = errors <= allowed / MARGIN
     is_narrow = piecewise.is_too_narrow(parts, domain)
     is_spent = brackets[..., 1] - brackets[..., 0] <= 2 * np.finfo(cuts.dtype).eps * xp.abs(cuts)
     splits = (is_good[..., 0] == is_good[..., 1]) | is_narrow.any(axis=2) | is_spent

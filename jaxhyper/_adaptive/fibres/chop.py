@@ -12,7 +12,7 @@ from jax import Array
 from jaxhyper._adaptive import noise
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._core.backend import lax, xp
-from jaxhyper._core.compact import reduce_together
+from jaxhyper._core.compact import reduce_together, tail_sums
 
 # The error is about this many times the last eighth of the coefficients, times their fall over an
 # eighth. The limits are for a fall that may not go on, and for a kink.
@@ -96,10 +96,17 @@ def judge(
     # A faint, fast wave stands out of the noise, and is kept.
     floors = xp.maximum(xp.minimum(2 * late_peak, noise.PEAK * rms), np.finfo(rms.dtype).eps / 4)
     floors = xp.where(is_noise & is_coarse, floors, 0)[:, None]
-    tails = lax.cumsum(envelopes * (envelopes > floors), axis=1, reverse=True)
+    tails = tail_sums(envelopes * (envelopes > floors))
     highest = max_degrees[:, None].astype(np.int32)
+    # A series that is cut at some coefficient keeps all others of its degree.
+    sizes = np.stack(
+        [
+            np.searchsorted(*row, "right")
+            for row in zip(degrees, np.minimum(degrees, highest), strict=True)
+        ]
+    )
     kept, cut = reduce_together(
-        (lax.max, (tails > allowed.chop) * np.minimum(degrees, highest)),
+        (lax.max, xp.where(tails > allowed.chop, sizes.astype(np.int32), 1)),
         (lax.max, tails * (degrees > highest)),
     )
     return Resolution(
@@ -107,5 +114,5 @@ def judge(
         noise=xp.where(is_coarse, noise_size, 0),
         is_unresolved=(is_coarse & ~is_harmless) | (cut > allowed.grid),
         is_flat=is_flat | (noise.is_plateau(early, late) & (tail <= noise.SOLVER_JUMP)),
-        sizes=(degrees <= kept[:, None]).sum(axis=1, dtype=np.int32),
+        sizes=kept,
     )

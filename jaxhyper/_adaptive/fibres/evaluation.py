@@ -20,7 +20,7 @@ def evaluate_fibres(
     tile = min(extent(count, 2 * FIBRE_TILE), num_slots)
 
     piece, cos, sin = locate(layout, fibres, domain, axis, x)
-    frequencies = waves(layout, axis, xp.arange(terms + 1, dtype=np.int32))[0]
+    frequencies = waves(layout, axis, np.arange(terms + 1, dtype=np.int32))[0]
     cosines, sines = multiple_angles(cos, sin, frequencies, terms)
 
     def add_terms(start: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -29,13 +29,14 @@ from jaxhyper._adaptive.layout import (
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._adaptive.tolerance import Goal
 from jaxhyper._basis.interval import from_reference, to_reference
+from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, matmul, round_up, where_rows
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import extent, for_range, may_hold, resized, with_extent
-from jaxhyper._core.compact import get, overwrite, take, window
+from jaxhyper._core.compact import column_maxima, get, overwrite, take, window
 
-# FFTs are compiled this many levels below the finest. More would gain little, and compile slower.
-COMPILED_LEVELS = (5, 2, 0)
+# FFTs are compiled for the finest grid, and for one that has this many doublings less.
+SMALL_FFT = 3
 # Below this level an FFT is too quick to be worth code of its own.
 LOWEST_COMPILED_LEVEL = 3
 
@@ -175,17 +176,21 @@ def request(layout: Layout, fibres: Fibres, crosses: Crosses, domain: Array) -> 
 
 
 def transform(layout: Layout, fibres: Fibres, axis: Array, highest: Any, values: Array) -> Array:
-    """The series through values at an axis's nodes, by an FFT that holds the level `highest`."""
+    """The series through values at an axis's nodes, by an FFT that holds the level `highest`.
+
+    The values past those nodes must be zero.
+    """
     level, top = get(fibres.levels, axis), int(layout.max_levels.max())
     size = max(fibres.envelopes.shape[1], fibres.series.shape[2])
-    levels = [top - k for k in COMPILED_LEVELS if top - k >= LOWEST_COMPILED_LEVEL] or [top]
+    levels = [top - SMALL_FFT, top] if top - SMALL_FFT >= LOWEST_COMPILED_LEVEL else [top]
 
     def whole(basis: Any) -> Array:
         def through(num_nodes: int) -> Array:
             fft_level = num_nodes.bit_length() - 1
-            return fit_shape(nested_grids.to_series(basis, fft_level, level, values), [size])
+            return fit_shape(nested_grids.to_spectrum(basis, fft_level, values), [size])
 
-        return with_extent(1 << highest, [1 << each for each in levels], through)
+        spectrum = with_extent(1 << highest, [1 << each for each in levels], through)
+        return nested_grids.to_series(basis, level, spectrum)
 
     def in_pieces() -> Array:
         split = piecewise.by_piece(fibres.pieces, values)
@@ -224,17 +229,14 @@ def measure(layout: Layout, fibres: Fibres, crosses: Crosses, domain: Array, goa
     def cleared(array: Array) -> Array:
         return xp.where(is_changed.reshape(-1, *(1,) * (array.ndim - 1)), 0, array)
 
-    fibres = fibres._replace(
-        envelopes=cleared(fibres.envelopes),
-        misfits=cleared(fibres.misfits),
-        pieces=fibres.pieces._replace(misses=piecewise.Misses(*map(cleared, fibres.pieces.misses))),
-    )
+    fibres = fibres._replace(envelopes=cleared(fibres.envelopes), misfits=cleared(fibres.misfits))
+    if any(layout.is_piecewise):
+        misses = piecewise.Misses(*map(cleared, fibres.pieces.misses))
+        fibres = fibres._replace(
+            pieces=fibres.pieces._replace(misses=misses, is_sampled=fibres.pieces.in_use)
+        )
     fibres = for_range(0, len(fibres.values), 1, add_set, fibres)
-    return fibres._replace(
-        sampled_levels=fibres.levels,
-        num_sampled_checks=fibres.num_checks,
-        pieces=fibres.pieces._replace(is_sampled=fibres.pieces.in_use),
-    )
+    return fibres._replace(sampled_levels=fibres.levels, num_sampled_checks=fibres.num_checks)
 
 
 def _add_fibres(
@@ -249,17 +251,19 @@ def _add_fibres(
     """Take in the fibres of one set from `slot` on, which are the columns of `values`."""
     axis = xp.minimum(number, layout.ndim - 1)
     checks, pieces = get(fibres.checks, axis), fibres.pieces
-    series = transform(layout, fibres, axis, get(fibres.levels, axis), values[NUM_WORST:])
-    envelope = xp.abs(series[: fibres.envelopes.shape[1]]).max(axis=1)
+    is_node = np.arange(len(values) - NUM_WORST)[:, None] < get(num_nodes(layout, fibres), axis)
+    at_nodes = xp.where(is_node, values[NUM_WORST:], 0)
+    series = transform(layout, fibres, axis, get(fibres.levels, axis), at_nodes)
+    envelope = column_maxima(xp.abs(series[: fibres.envelopes.shape[1]]).T)
     envelope = xp.maximum(get(fibres.envelopes, axis), envelope)
 
-    def compare(_: Array, misfits: Array) -> Array:
+    def compare() -> Array:
         rows = _basis_rows(layout, fibres, domain, axis, checks, len(series))
         found = xp.abs(matmul(rows.astype(series.dtype), series) - values[:NUM_WORST])
-        return xp.where(np.arange(NUM_WORST)[:, None] < fibres.num_checks, found, misfits)
+        return xp.where(np.arange(NUM_WORST)[:, None] < fibres.num_checks, found, 0)
 
-    misfits = xp.zeros((NUM_WORST, values.shape[1]), layout.real)
-    misfits = for_range(0, fibres.num_checks, NUM_WORST, compare, misfits)
+    unchecked = functools.partial(xp.zeros, (NUM_WORST, values.shape[1]), layout.real)
+    misfits = loops.cond(fibres.num_checks > 0, compare, unchecked)
     worst = xp.maximum(get(fibres.misfits, axis), misfits.max())
     if any(layout.is_piecewise) and may_hold(get(layout.has_pieces, axis)):
         first = (number - axis, slot)

@@ -1,12 +1,10 @@
 """The search for global pivots: fresh points at which g is likely to be at its worst.
 
 Each round of a test takes some starts, moves them at random, and keeps the worst points found. The
-rounds go on while the error rises. `KINDS` lists the starts and the moves.
+rounds go on while the error rises. `Kind` lists the starts and the moves.
 """
 
 import enum
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,48 +30,44 @@ GRADED_PIECES = 6
 GAIN, MAX_ROUNDS = 1.3, 16
 # Fewer fresh points than this, beyond the rank, make too weak a test alone.
 FEW_POINTS = 64
+# An error can lie beside any pivot, and a round looks beside about this many.
+PIVOTS_PER_ROUND = 32
 # A singular point is looked for in this many rounds, from the smallest design to a full one.
 SINGULAR_ROUNDS = (3, 12)
 
 
-class Start(enum.IntEnum):
-    """Where a fresh point comes from."""
+class Kind(enum.IntEnum):
+    """Where a fresh point starts, and how it moves from there."""
 
-    WORST = 0  #: the worst point so far
-    BAD = 1  #: each of the worst points in turn
-    CROSSING = 2  #: where a row and a column of a bond meet
-    PIVOT = 3
-    POLES = 4  #: beside each axis's nearest poles, as at a peak that larger terms mask
-
-
-class Shift(enum.IntEnum):
-    """How it moves from there."""
-
-    MOVE = 0  #: by each of `candidates.MOVES` in turn
-    NUDGE = 1  #: about as far as the nearest pivot
-    SHARPEN = 2  #: on each axis, to where the nearest fibre bends most sharply
-    COMBINE = 3  #: by all the moves at once that set the worst points apart
+    WORST = 0  #: one of the worst points, by each of `candidates.MOVES` in turn
+    CROSSING = 1  #: where a row and a column of a bond meet, by the same moves
+    POLES = 2  #: beside each axis's nearest poles, as at a peak that larger terms mask; likewise
+    NUDGED_PIVOT = 3  #: about as far as the next pivot
+    NUDGED_WORST = 4
+    BEND = 5  #: from a pivot, on each axis to where the nearest fibre bends most sharply
+    COMBINED = 6  #: by all the moves at once that set the worst points apart
 
 
-class Kind(NamedTuple):
-    """One kind of fresh point."""
+class Turns(NamedTuple):
+    """Which fresh points are of some kind: the last `count` of every `period`."""
 
-    start: Start
-    shift: Shift
-    share: int
+    count: int
+    period: int
     least_ndim: int
 
 
-KINDS = (
-    Kind(Start.WORST, Shift.MOVE, share=4, least_ndim=1),
-    Kind(Start.BAD, Shift.MOVE, share=4, least_ndim=1),
-    Kind(Start.CROSSING, Shift.MOVE, share=3, least_ndim=2),
-    Kind(Start.PIVOT, Shift.NUDGE, share=6, least_ndim=2),
-    Kind(Start.BAD, Shift.NUDGE, share=2, least_ndim=2),
-    Kind(Start.POLES, Shift.MOVE, share=2, least_ndim=3),
-    Kind(Start.BAD, Shift.COMBINE, share=3, least_ndim=3),
-    Kind(Start.PIVOT, Shift.SHARPEN, share=4, least_ndim=2),
-)
+# The kinds take turns, so that a few points hold some of each. A later row overrules the earlier.
+TURNS = {
+    Kind.WORST: Turns(count=1, period=1, least_ndim=1),
+    Kind.CROSSING: Turns(count=1, period=3, least_ndim=2),
+    Kind.POLES: Turns(count=1, period=6, least_ndim=3),
+    Kind.NUDGED_PIVOT: Turns(count=2, period=5, least_ndim=2),
+    Kind.NUDGED_WORST: Turns(count=1, period=10, least_ndim=2),
+    Kind.BEND: Turns(count=1, period=4, least_ndim=2),
+    Kind.COMBINED: Turns(count=1, period=7, least_ndim=3),
+}
+# One in this many of the worst points' turns goes to the very worst.
+VERY_WORST_EVERY = 3
 
 
 def may_be_singular(layout: Layout, state: State) -> Array:
@@ -91,6 +85,7 @@ def wants_another_round(
     # A round moves only a few coordinates, so many variables take more and smaller steps.
     is_weak = (layout.ndim > 2) | (count < FEW_POINTS + state.crosses.ranks.max())
     least = xp.where(is_survey, layout.by_design(0, 1), 1 + is_weak * (1 + (layout.ndim > 4)))
+    least += state.crosses.ranks.max() // PIVOTS_PER_ROUND
     least = xp.where(may_be_singular(layout, state), layout.by_design(*SINGULAR_ROUNDS), least)
     gain = xp.where(is_final, GAIN ** min(2 / layout.ndim, 1), GAIN)
     is_rising = state.validation.worst_errors[0] > gain * last_error
@@ -100,64 +95,52 @@ def wants_another_round(
     return is_rising | ((is_final | is_survey) & (state.num_rounds < least))
 
 
-@functools.lru_cache(maxsize=256)
-def _schedule(kinds: tuple[Kind, ...], count: int) -> np.ndarray:
-    """The start and the shift of each fresh point. Kinds take turns, so a few hold some of each."""
-    turns = (np.arange(count)[:, None] + 0.5) / [kind.share for kind in kinds]
-    order = np.argsort(turns.ravel(), kind="stable")[:count] % len(kinds)
-    return np.array(kinds)[order, :2].T
+def _kinds(layout: Layout, order: np.ndarray) -> np.ndarray:
+    """The kind of each fresh point, as a column. Only piecewise axes are expected to have bends."""
+    kinds = np.zeros_like(order)
+    for kind, turns in TURNS.items():
+        if layout.ndim >= turns.least_ndim and (kind != Kind.BEND or any(layout.is_piecewise)):
+            kinds[order % turns.period >= turns.period - turns.count] = kind
+    return kinds[:, None]
 
 
-def fresh_points(layout: Layout, state: State, count: Array) -> Array:
-    """At least `count` points for the next round."""
-    seed, between = state.num_steps, gaps(layout, state)
-    size = extent(count, residuals.batch_size(layout) - NUM_WORST)
-    kinds = tuple(kind for kind in KINDS if layout.ndim >= kind.least_ndim)
-    origins, shifts = _schedule(kinds, size)
-    points = _starts(layout, state, origins)
+def fresh_points(layout: Layout, state: State) -> Array:
+    """A full batch of points for the next round, which takes the first few."""
+    crosses, seed, between = state.crosses, state.seed, gaps(layout, state)
+    order = np.arange(residuals.batch_size(layout) - NUM_WORST, dtype=np.int32)
+    kinds, has_pivots = _kinds(layout, order), crosses.ranks.min() > 0
+    visits, turns = np.divmod(order, VERY_WORST_EVERY)
+    worst = take(state.validation.worst_points, (turns > 0) * visits % NUM_WORST)
+    points, marks = worst, extremes(layout, state)
 
-    def move(points: Array) -> Array:
-        moves = (np.arange(len(points), dtype=np.int32) + seed) % len(candidates.MOVES)
-        return candidates.move(seed, points, moves, between)
+    if layout.ndim > 1:
+        crossings = bonds.random_crossings(layout, crosses, seed, order % layout.num_bonds)
+        crossings = xp.where(has_pivots, crossings, worst)
+        points = xp.where(kinds == Kind.CROSSING, crossings, points)
+    if layout.ndim > 2:
+        poles = _beside_poles(layout, state, crossings[np.argmax(kinds == Kind.CROSSING)])[None]
+        points, marks = xp.where(kinds == Kind.POLES, poles, points), xp.vstack([marks, poles])
+    points = candidates.move(seed, points, (order + seed) % len(candidates.MOVES), between)
 
-    movers: dict[Shift, Callable[[Array], Array]] = {
-        Shift.MOVE: move,
-        Shift.NUDGE: lambda points: candidates.nudge(seed, points, between),
-        Shift.COMBINE: lambda points: _combined(seed, state.validation.worst_points, len(points)),
-        Shift.SHARPEN: functools.partial(_sharpened, layout, state),
-    }
-    moved = [movers[shift](points[shifts == shift]) for shift in Shift if shift in shifts]
-    points = xp.concatenate(moved)[np.argsort(np.argsort(shifts, kind="stable"))]
+    if layout.ndim > 1:
+        nudges = TURNS[Kind.NUDGED_PIVOT]
+        pivots = bonds.pivots_in_turn(crosses, seed, len(order) // 2)
+        pivots = xp.where(has_pivots, take(pivots, order * nudges.count // nudges.period), worst)
+        nudged = candidates.nudge(
+            seed, xp.where(kinds == Kind.NUDGED_WORST, worst, pivots), between
+        )
+        points = xp.where(np.isin(kinds, [Kind.NUDGED_PIVOT, Kind.NUDGED_WORST]), nudged, points)
+    if (kinds == Kind.BEND).any() and may_hold(has_pivots):
+        is_bend = has_pivots & (kinds == Kind.BEND)
+        points = xp.where(is_bend, _sharpened(layout, state, pivots), points)
+    if layout.ndim > 2:
+        combined = _combined(seed, state.validation.worst_points, len(order))
+        points = xp.where(kinds == Kind.COMBINED, combined, points)
 
     is_first = (state.num_rounds == 0) & (state.phase != Phase.SURVEY)
-    if may_hold(is_first):
-        marks = extremes(layout, state)
-        if layout.ndim > 2:
-            marks = xp.concatenate([marks, _beside_poles(layout, state, points[-1])[None]])
-        points = xp.where(is_first, put(points, marks[:size]), points)
+    points = xp.where(is_first, put(points, marks), points)
     points = xp.clip(points, state.domain[None, :, 0], state.domain[None, :, 1])
     return pieces.off_breaks(layout, state.fibres.pieces, points)
-
-
-def _starts(layout: Layout, state: State, origins: np.ndarray) -> Array:
-    crosses, seed = state.crosses, state.num_steps
-    # Each point's number among those of its own start.
-    turns = (np.cumsum(origins[:, None] == list(Start), axis=0) - 1)[
-        np.arange(len(origins)), origins
-    ]
-    points = state.validation.worst_points[np.where(origins == Start.WORST, 0, turns % NUM_WORST)]
-    has_pivots = crosses.ranks.min() > 0
-    if layout.ndim == 1 or not may_hold(has_pivots):
-        return points
-    crossings = bonds.random_crossings(
-        layout, crosses, seed, (turns % layout.num_bonds).astype(np.int32)
-    )
-    pivots = bonds.pivots_in_turn(crosses, seed, int(turns.max()) + 1)[turns]
-    others = xp.where((origins == Start.PIVOT)[:, None], pivots, crossings)
-    if layout.ndim > 2:
-        poles = _beside_poles(layout, state, crossings[0])
-        others = xp.where((origins == Start.POLES)[:, None], poles[None], others)
-    return xp.where(has_pivots & (origins > Start.BAD)[:, None], others, points)
 
 
 def _combined(seed: Array, worst: Array, count: int) -> Array:
@@ -177,7 +160,7 @@ def _sharpened(layout: Layout, state: State, points: Array) -> Array:
     in_use = bonds.in_use(crosses)[layout.axis_bonds]
     nearest = np.arange(layout.ndim)[None], xp.where(in_use, distances, np.inf).argmin(axis=2)
     # A bend is known only to a fraction of the nodes' spacing.
-    offsets = random.uniform(state.num_steps, 9, points.shape, points.dtype) ** 3
+    offsets = random.uniform(state.seed, 9, points.shape, points.dtype) ** 3
     return take(bends, *nearest) + offsets * take(spacings, *nearest)
 
 

@@ -1,13 +1,14 @@
 """What a search does with the samples of its bonds, its cores, its fibres and its breaks."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxhyper._adaptive import tolerance
 from jaxhyper._adaptive.cross import bonds, pivoting
+from jaxhyper._adaptive.cross.bonds import Crosses
+from jaxhyper._adaptive.cross.candidates import Gaps
 from jaxhyper._adaptive.fibres import breaks, chop, fibres, pieces
 from jaxhyper._adaptive.fibres.chop import Resolution
 from jaxhyper._adaptive.layout import NUM_WORST, Layout
@@ -16,16 +17,18 @@ from jaxhyper._adaptive.search import budget, global_pivots, limits
 from jaxhyper._adaptive.search.state import Stage, State, gaps
 from jaxhyper._adaptive.search.termination import Phase
 from jaxhyper._core.backend import xp
-from jaxhyper._core.buffers import extent, may_hold
+from jaxhyper._core.buffers import may_hold
 
 # Each pair is the least and the most, between which `Layout.by_design` chooses.
 # The random candidates of a bond in one round.
 CANDIDATES, CANDIDATES_IN_TWO = (1, 6), (1, 22)
 # The worst points of a test that become candidates, and those at which the fibres are checked.
 TRIED_WORST, CHECKED_WORST = (2, NUM_WORST), (1, NUM_WORST)
-# In two variables an error can hide in any gap between the pivots, so there are up to this many
-# candidates for each four of them.
-CANDIDATES_BY_RANK = (0, 2)
+# An error can hide in any gap between the pivots, so there are up to this many candidates for each
+# eight pivots. In two variables that is for each four gaps.
+CANDIDATES_BY_RANK = (0, 3)
+# A bond rests once it takes this many candidates to find a pivot.
+FUTILE = 24
 # Fibres need not beat what the crosses have left by more than this factor.
 FIBRE_MARGIN = 30
 
@@ -38,56 +41,53 @@ def after_bonds(layout: Layout, state: State) -> State:
     was_tried = old.num_candidates > 0
     is_full = xp.where(was_tried, wanted > ranks, old.is_full)
 
-    gains = xp.abs(ranks - old.ranks)
-    is_open = was_tried & (gains > 0) & ~is_full
-    is_open = (is_open | (state.num_rounds == 0)) & (state.phase != Phase.RANK_ONE)
-    num_given, counts = _candidate_counts(layout, state, ranks, gains, is_open)
+    counts_for = functools.partial(_candidate_counts, layout, state, ranks, is_full)
     if layout.has_budget:
-        state, counts = budget.affordable_candidates(layout, state, found, ranks, counts)
+        state, counts = budget.affordable_candidates(layout, state, found, ranks, counts_for(ranks))
         state, ranks = budget.cut_to_budget(layout, state, found, ranks, ~counts.any())
+    state = state._replace(crosses=pivoting.keep(layout, old, found, ranks))
+    between = gaps(layout, state)
+    if not layout.has_budget:
+        counts = counts_for(2 * between.counts.max() if layout.ndim == 2 else ranks)
 
-    residuals = pivoting.at_step(
-        xp.minimum(xp.abs(found.pivots), found.sizes * state.goal.unit), ranks
-    )
-    residuals = xp.where(was_tried | (ranks != old.ranks), residuals, old.residuals)
-    crosses = pivoting.keep(layout, old, found, ranks)._replace(
-        residuals=residuals, is_full=is_full, num_candidates=counts
-    )
-    goes_on = (counts > 0).any()
-    state = state._replace(
-        crosses=crosses,
-        stage=xp.where(goes_on, Stage.BONDS, Stage.CORES),
-        num_rounds=state.num_rounds + 1,
-    )
-    return _with_candidates(layout, state, num_given) if may_hold(goes_on) else state
+    left = pivoting.at_step(xp.minimum(xp.abs(found.pivots), found.sizes * state.goal.unit), ranks)
+    residuals = xp.where(was_tried | (ranks != old.ranks), left, old.residuals)
+    crosses = state.crosses._replace(residuals=residuals, is_full=is_full, num_candidates=counts)
+    if may_hold(counts.any()):
+        crosses = _with_candidates(layout, state._replace(crosses=crosses), between)
+    stage = xp.where(counts.any(), Stage.BONDS, Stage.CORES)
+    return state._replace(crosses=crosses, stage=stage, num_rounds=state.num_rounds + 1)
+
+
+def _num_given(layout: Layout, state: State) -> Array:
+    """The worst points of the last test that are among the next candidates."""
+    count = xp.where(state.phase == Phase.RANK_ONE, 1, layout.by_design(*TRIED_WORST))
+    return count * (state.num_rounds == 0)
 
 
 def _candidate_counts(
-    layout: Layout, state: State, ranks: Array, gains: Array, is_open: Array
-) -> tuple[Array, Array]:
-    """The worst points among the next candidates, and the candidates that each bond would like."""
-    usual: Any = layout.by_design(*(CANDIDATES_IN_TWO if layout.ndim == 2 else CANDIDATES))
-    if layout.ndim == 2:
-        usual = xp.maximum(usual, layout.by_design(*CANDIDATES_BY_RANK) * ranks // 4)
+    layout: Layout, state: State, ranks: Array, is_full: Array, num_places: Array
+) -> Array:
+    """The candidates that each bond would like, if an error could hide in so many places."""
+    gains = xp.abs(ranks - state.crosses.ranks)
+    is_open = (FUTILE * gains > state.crosses.num_candidates) & ~is_full
+    is_open = (is_open | (state.num_rounds == 0)) & (state.phase != Phase.RANK_ONE)
+    least = layout.by_design(*(CANDIDATES_IN_TWO if layout.ndim == 2 else CANDIDATES))
+    usual = xp.maximum(least, layout.by_design(*CANDIDATES_BY_RANK) * num_places // 8)
     # A bond that has gained many pivots is likely to gain more.
-    counts = is_open * (usual + xp.where(gains < usual, gains // 2, gains))
-    num_given = xp.where(state.phase == Phase.RANK_ONE, 1, layout.by_design(*TRIED_WORST))
-    num_given = num_given * (state.num_rounds == 0)
-    return num_given, xp.minimum(num_given + counts, bonds.max_candidates(layout)).astype(np.int32)
+    counts = _num_given(layout, state) + is_open * (usual + (gains >> (gains < usual)))
+    return xp.minimum(counts, bonds.max_candidates(layout)).astype(np.int32)
 
 
-def _with_candidates(layout: Layout, state: State, num_given: Array) -> State:
-    crosses, seed, given = state.crosses, state.num_steps, state.validation.worst_points
-    if may_hold((state.phase == Phase.FIRST_SWEEP) & (num_given > 0)):
+def _with_candidates(layout: Layout, state: State, between: Gaps) -> Crosses:
+    crosses, seed, given = state.crosses, state.seed, state.validation.worst_points
+    if may_hold((state.phase == Phase.FIRST_SWEEP) & (state.num_rounds == 0)):
         # The worst points of a g of rank one tell little, so f's extremes take turns with them.
         mixed = xp.stack([global_pivots.extremes(layout, state), given[:2]], axis=1)
         given = xp.where(state.phase == Phase.FIRST_SWEEP, mixed.reshape(given.shape), given)
-    count = extent(crosses.num_candidates.max(), bonds.max_candidates(layout))
-    points = bonds.draw_candidates(
-        layout, crosses, seed, gaps(layout, state), given, num_given, count
-    )
+    points = bonds.draw_candidates(layout, crosses, seed, between, given, _num_given(layout, state))
     points = pieces.off_breaks(layout, state.fibres.pieces, points)
-    return state._replace(crosses=bonds.with_candidates(layout, crosses, seed, points))
+    return bonds.with_candidates(layout, crosses, seed, points)
 
 
 def after_cores(layout: Layout, state: State) -> State:

@@ -49,7 +49,7 @@ class State(NamedTuple):
     history: History
     stage: Array
     num_rounds: Array  #: the steps so far in this stage, if it is BONDS or TEST
-    num_steps: Array  #: the steps so far in all; it seeds the random points
+    seed: Array  #: of the random points
     num_samples: Array
     is_out_of_samples: Array  #: whether the budget has held this sweep back
     may_swap: Array  #: whether the budget lets an old pivot give way to a better one
@@ -86,7 +86,7 @@ def start(layout: Layout, settings: Settings, tolerance: Tolerance, design: Desi
         history=History(xp.int32(Phase.SURVEY), count, count, best_error=size + np.inf, size=count),
         stage=xp.int32(Stage.TEST),
         num_rounds=count,
-        num_steps=count,
+        seed=count + 1,
         num_samples=count,
         is_out_of_samples=xp.bool_(False),
         may_swap=xp.bool_(True),

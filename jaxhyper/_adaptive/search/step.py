@@ -30,13 +30,13 @@ from jaxhyper._adaptive import train
 from jaxhyper._adaptive.cross import bonds
 from jaxhyper._adaptive.fibres import breaks, fibres
 from jaxhyper._adaptive.layout import Layout
-from jaxhyper._adaptive.requests import Request, mix, store_further_entries
+from jaxhyper._adaptive.requests import Request, mix, one_of, store_further_entries
 from jaxhyper._adaptive.search import stages, testing
 from jaxhyper._adaptive.search.state import Stage, State
 from jaxhyper._adaptive.search.termination import Phase
 from jaxhyper._adaptive.validation import residuals
 from jaxhyper._core.arrays import round_up
-from jaxhyper._core.backend import lax, xp
+from jaxhyper._core.backend import xp
 from jaxhyper._core.buffers import extent, for_range, may_hold, resized, scatter, when
 
 # The points that compiled code asks for at once, and the most numbers that NumPy does.
@@ -72,11 +72,14 @@ def step(layout: Layout, sample: Sampler, state: State, tile: int = POINT_TILE) 
     """Sample what the stage lacks, and act on it. Compiled code asks for `tile` points at once."""
     state = _take_samples(layout, sample, _with_buffers(layout, state), tile)
     stage = xp.where(xp.isfinite(state.goal.scale), state.stage, Stage.DONE)
-    state = state._replace(stage=stage, num_steps=state.num_steps + 1)
+    state = state._replace(stage=stage)
     for each, act in ACTIONS.items():
         if _has_stage(layout, each):
             state = when(stage == each, functools.partial(act, layout), state)
-    return state
+    # Some stages open with no samples, and then go on with the same seed.
+    is_free = (state.stage == Stage.BONDS) | (state.stage == Stage.BREAKS)
+    is_free |= (state.stage == Stage.CORES) & (layout.ndim <= 2)
+    return state._replace(seed=state.seed + ~(is_free & (state.stage != stage)))
 
 
 def _has_stage(layout: Layout, stage: Stage) -> bool:
@@ -113,12 +116,12 @@ def _requests(layout: Layout, state: State) -> dict[Stage, Request]:
 
 def _take_samples(layout: Layout, sample: Sampler, state: State, tile: int) -> State:
     """Sample the current stage's request, tile by tile, into that stage's buffer."""
-    requests = _requests(layout, state)
-    total = sum((state.stage == stage) * each.total for stage, each in requests.items())
-    branch = sum((state.stage == stage) * k for k, stage in enumerate(requests))
+    if not (requests := _requests(layout, state)):
+        return state
+    request = one_of(list(requests.values()), [state.stage == stage for stage in requests])
+    total = request.total
     most = round_up(MAX_ENTRIES // (layout.num_values + layout.ndim) + 1, layout.chunk)
     size = extent(xp.minimum(total, most), tile)
-    locators = [each.entries for each in requests.values()]
     buffers = {
         Stage.TEST: state.validation.values,
         Stage.BONDS: state.crosses.blocks,
@@ -131,7 +134,7 @@ def _take_samples(layout: Layout, sample: Sampler, state: State, tile: int) -> S
         filled, scale, num_samples = found
         numbers = first + xp.arange(size, dtype=np.int32)
         # Padding repeats the last point.
-        points, places = lax.switch(branch, locators, xp.minimum(numbers, total - 1))
+        points, places = request.entries(xp.minimum(numbers, total - 1))
         sketches = points[:, -1].astype(np.int32)
         count = xp.minimum(total - first, size)
         values, modulus, cost = sample(points[:, :-1], xp.maximum(sketches, 0), count)

@@ -93,7 +93,7 @@ def evidence(layout: Layout, state: State) -> Evidence:
 
 
 def _next_round(layout: Layout, count: Array, state: State) -> State:
-    fresh = global_pivots.fresh_points(layout, state, count)
+    fresh = global_pivots.fresh_points(layout, state)
     points = put(state.validation.points, fresh, NUM_WORST)
     validation = state.validation._replace(points=points, num_fresh=count)
     return state._replace(validation=validation, num_rounds=state.num_rounds + 1)

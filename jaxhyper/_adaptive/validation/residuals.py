@@ -54,7 +54,7 @@ def batch_size(layout: Layout) -> int:
 
 
 def _first_scattered(layout: Layout) -> int:
-    return batch_size(layout) + layout.num_lines
+    return batch_size(layout) + round_up(layout.num_lines, NUM_WORST)
 
 
 def at_design(layout: Layout, design: Design) -> Validation:
@@ -62,9 +62,9 @@ def at_design(layout: Layout, design: Design) -> Validation:
     first = _first_scattered(layout)
     rows = round_up(first + layout.num_scattered, NUM_WORST)
     spare = xp.repeat(design.points[:1], batch_size(layout), axis=0)
-    points = xp.concatenate([spare, design.lines, design.points, spare])[:rows]
+    points = xp.concatenate([xp.vstack([spare, design.lines, spare])[:first], design.points, spare])
     return Validation(
-        points=points,
+        points=points[:rows],
         values=xp.zeros((layout.num_values, rows + layout.num_lines**2), layout.dtype),
         is_even=put(xp.zeros(rows, bool), design.is_even, first),
         num_fresh=xp.int32(0),
@@ -86,7 +86,7 @@ def request(layout: Layout, validation: Validation, is_design: Array, is_fresh: 
             y = xp.where(is_grid, take(points[:, 1], batch + index[1]), found[:, 1])
             found = xp.stack([found[:, 0], y], axis=1)
             places = xp.where(is_grid, len(points) + index[0] * layout.num_lines + index[1], places)
-        return fit_shape(found, [len(found), layout.ndim + 1]), places
+        return fit_shape(found, [len(found), layout.ndim + 1]), places.astype(np.int32)
 
     count = xp.where(is_design, layout.num_scattered, is_fresh * validation.num_fresh)
     lines = is_design * layout.num_lines

@@ -16,9 +16,10 @@ def matrices(dtype, size=9):
 
 
 def eliminate(blocks, weights=1.0, threshold=0.0):
-    weights = np.broadcast_to(weights, blocks.shape[:2])
+    shape = _, count = blocks.shape[:2]
+    weights = np.broadcast_to(weights, shape)
     with using_numpy():
-        return pivoting.eliminate(blocks, weights, np.full(blocks.shape[:2], threshold))
+        return pivoting.eliminate(blocks.mT.copy(), count, weights, np.full(shape, threshold))
 
 
 def test_the_pivots_are_those_of_complete_pivoting():
@@ -30,13 +31,19 @@ def test_the_pivots_are_those_of_complete_pivoting():
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_inverses_diagonalise_the_pivot_matrix_in_both_regimes(dtype):
     blocks = matrices(dtype)
-    jitted = jax.jit(pivoting.eliminate)(blocks, np.ones((3, 9)), np.zeros((3, 9)))
-    for found in (eliminate(blocks), jax.device_get(jitted)):
-        for k, block in enumerate(blocks):
-            product = (
-                found.inverses[k, 0] @ block[np.ix_(*found.places[k])] @ found.inverses[k, 1].T
-            )
-            np.testing.assert_allclose(product, np.diag(found.pivots[k]), atol=1e-13)
+
+    def factors(transposed, size):
+        weights = np.tile(np.arange(size) < 9, (3, 1)) * 1.0
+        found = pivoting.eliminate(transposed, 9, weights, np.zeros((3, 9)))
+        return found.places, found.pivots, found.inverses(9)
+
+    with using_numpy():
+        eager = factors(blocks.mT.copy(), 9)
+    padded = np.pad(blocks.mT, [(0, 0), (0, 23), (0, 23)])
+    for found in (eager, jax.device_get(jax.jit(factors, static_argnums=1)(padded, 32))):
+        for block, places, pivots, (left, right) in zip(blocks, *found, strict=True):
+            product = left @ block[np.ix_(*places)] @ right.T
+            np.testing.assert_allclose(product, np.diag(pivots), atol=1e-13)
 
 
 def test_each_block_stops_at_its_own_rank():
