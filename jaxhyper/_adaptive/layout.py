@@ -116,6 +116,11 @@ class Layout:
         return round_up(max(self.max_sizes), COEFFICIENT_TILE)
 
     @property
+    def term_tile(self) -> int:
+        """The terms that compiled code sums at once. A low capacity suggests low degrees."""
+        return COEFFICIENT_TILE // (1 + (self.series_capacity < 8 * COEFFICIENT_TILE))
+
+    @property
     def fibre_capacity(self) -> int:
         """The capacity for fibres along one axis."""
         return round_up(self.max_rank, FIBRE_TILE) if self.ndim > 1 else 1

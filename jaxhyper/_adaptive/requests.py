@@ -44,13 +44,11 @@ class Request(NamedTuple):
         ends = xp.cumsum(sizes, dtype=np.int32)
 
         slabs = xp.searchsorted(ends, numbers, "right", method="compare_all").astype(np.int32)
-        rows = take(xp.hstack([starts, extents, (ends - sizes)[:, None]]), slabs).T
-        rest, index = numbers - rows[-1], []
-        for start, length in zip(
-            rows[num_axes - 1 :: -1], rows[-2 : num_axes - 1 : -1], strict=True
-        ):
-            rest, offset = divide(rest, xp.maximum(length, 1))
-            index.append(start + offset)
+        table = take(xp.hstack([starts, extents, (ends - sizes)[:, None]]), slabs)
+        rest, index = numbers - table[:, -1], []
+        for k in reversed(range(num_axes)):
+            rest, offset = divide(rest, table[:, num_axes + k])
+            index.append(table[:, k] + offset)
         return self.locate(divide(slabs, num_axes)[0], index[::-1])
 
 
@@ -61,13 +59,15 @@ def one_of(requests: Sequence[Request], is_wanted: Sequence[Array]) -> Request:
     num_arrays, num_axes = np.max([each.shapes.shape for each in requests], axis=0)
 
     def padded(table: Array) -> Array:
+        """Further axes have length 1, and further arrays are empty."""
         return fit_shape(fit_shape(table - 1, [len(table), num_axes]) + 1, [num_arrays])
 
     def locator(request: Request) -> Any:
         return lambda arrays, index: request.locate(arrays, index[: request.shapes.shape[1]])
 
     pairs = list(zip(is_wanted, requests, strict=True))
-    shapes, known = sum(flag * xp.stack([padded(r.shapes), padded(r.known)]) for flag, r in pairs)
+    shapes: Any = sum(flag * padded(request.shapes) for flag, request in pairs)
+    known: Any = sum(flag * padded(request.known) for flag, request in pairs)
     branch = sum(k * flag for k, flag in enumerate(is_wanted))
     return Request(
         shapes, known, functools.partial(lax.switch, branch, list(map(locator, requests)))

@@ -8,7 +8,7 @@ axis's fibres are f along the last bond's rows.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -91,7 +91,7 @@ def evaluate(
             weights = through_bond(bond, values[:size])
             if layout.ndim > 2 and may_hold(axis > 0):
                 count = xp.where(axis > 0, get(crosses.ranks, bond), 0)
-                columns = _through_core(cores, axis - 1, count, weights, before[:size])
+                columns = through_core(cores, axis - 1, count, weights, before[:size])
                 weights = xp.where(axis > 0, through_bond(bond + 1, columns), weights)
             return fit_shape(weights, [num_slots])
 
@@ -105,7 +105,7 @@ def evaluate(
     return weights, along(xp.int32(layout.ndim - 1), layout.num_values)
 
 
-def _through_core(cores: Array, core: Array, count: Array, own: Array, before: Array) -> Array:
+def through_core(cores: Array, core: Array, count: Array, own: Array, before: Array) -> Array:
     """Sum a core's first `count` own rows against the weights of its two kinds of row."""
     size = len(own)
     tile = min(extent(count, CORE_TILE), size)
@@ -115,27 +115,37 @@ def _through_core(cores: Array, core: Array, count: Array, own: Array, before: A
         top = xp.minimum(first, size - tile)
         is_due = (top + xp.arange(tile, dtype=np.int32) >= first)[:, None]
         pairs = xp.where(is_due, window(own, (tile,), top), 0)[:, None] * before
-        samples = window(cores, (1, tile, size, size), core, top).reshape(-1, size)
-        return total + matmul(samples.T, pairs.reshape(tile * size, -1))
+        samples = window(cores, (1, tile, size, size), core, top)[0].transpose(2, 0, 1)
+        return total + matmul(samples.reshape(size, -1), pairs.reshape(tile * size, -1))
 
     return for_range(0, count, tile, add_rows, xp.zeros_like(own))
 
 
-def weigh_samples(inverses: Array, pivots: Array, samples: Array) -> Array:
-    """Turn the columns of a core of samples into weights of rows, and put that axis first."""
-    return interpolate(inverses, pivots, samples.reshape(-1, len(samples)).T).reshape(samples.shape)
+class Parts(NamedTuple):
+    """A train before its cores are multiplied out."""
+
+    weights: Array  #: (ndim - 1, rank, size): of the rows of each axis's own bond, as series
+    cores: Array  #: (ndim - 2, row after, own row, row before)
+    last: Array  #: (rank, size, values)
 
 
-def multiply_out(weighed: Array, axis_weights: Array) -> Array:
-    """A core of coefficients `(before, size, after)`, from weighed samples and fibres."""
-    return matmul(axis_weights.T, weighed.transpose(2, 1, 0))
-
-
-def weigh(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> tuple[Array, Array]:
-    """The weights of all axes but the last, as series; and `weigh_samples` of all cores."""
+def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Parts:
+    """From the fibres' series and the cores' samples, cut to one rank."""
     own, after = layout.axis_bonds[:-1], layout.core_bonds[:, 2]
-    weights = vmap(interpolate)(crosses.inverses[own], crosses.pivots[own], series[: len(own)])
-    return weights, vmap(weigh_samples)(crosses.inverses[after], crosses.pivots[after], cores)
+    size = series.shape[1]
+    inverses, pivots = crosses.inverses[:, :, :size, :size], crosses.pivots[:, :size]
+    columns = cores.reshape(len(cores), size * size, size).mT
+    in_use = np.arange(size)[:, None] < xp.where(crosses.ranks.min() > 0, crosses.ranks[-1], 0)
+    return Parts(
+        weights=vmap(interpolate)(inverses[own], pivots[own], series[: len(own)]),
+        cores=vmap(interpolate)(inverses[after], pivots[after], columns).reshape(cores.shape),
+        last=xp.where(in_use, series[len(own) :], 0).transpose(1, 2, 0),
+    )
+
+
+def multiply_out(weights: Array, cores: Array) -> Array:
+    """Inner cores of coefficients `(..., before, size, after)`, from their two parts."""
+    return matmul(weights.mT[..., None, :, :], cores.swapaxes(-1, -3))
 
 
 def trimmed(layout: Layout, fibres: Fibres, series: Array, sizes: Any, first: int = 0) -> Array:

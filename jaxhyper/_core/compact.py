@@ -112,6 +112,12 @@ def column_maxima(matrices: Array) -> Array:
     return matrices[..., 0, :]
 
 
+@numpy_form(lambda first, second: np.stack([first, second], axis=1))
+def pair(first: Array, second: Array) -> Array:
+    """Two matrices stacked on a new middle axis. A concatenation compiles to a loop for each."""
+    return jnp.where(np.array([True, False])[None, :, None], first[:, None], second[:, None])
+
+
 @numpy_form(np.sort)
 def ascending(array: Array) -> Array:
     """`sort`, for floats that are not NaN. XLA sorts their bits ten times as fast."""

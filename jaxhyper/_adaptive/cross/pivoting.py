@@ -25,7 +25,16 @@ from jaxhyper._core.buffers import (
     scatter,
     update_with_extent,
 )
-from jaxhyper._core.compact import column_maxima, get, invert_upper, overwrite, put, take, window
+from jaxhyper._core.compact import (
+    column_maxima,
+    get,
+    invert_upper,
+    overwrite,
+    pair,
+    put,
+    take,
+    window,
+)
 
 # An old row or column gives way only to one that is this many times as good.
 PREFERENCE = 3.0
@@ -55,7 +64,7 @@ class _Progress(NamedTuple):
     step: Array
     found: Elimination
     rest: Array  #: (bonds, n, n): the Schur complements, transposed
-    last: Array  #: (bonds, 2, n): the column and the row whose product is still to be subtracted
+    last: tuple[Array, Array]  #: the column and the row whose product is still to be subtracted
     weights: Array  #: (bonds, 2, n): 0 once a row or column is taken
     is_live: Array  #: (bonds,): whether every pivot so far was above its threshold
 
@@ -83,18 +92,16 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
         sizes = _along_last(in_rows, i[:, None]) * state.is_live[:, None]
         is_live = sizes[:, 0] > get(thresholds.T, k)
 
-        places = xp.stack([i, j], axis=1)[..., None]
+        places = pair(i[:, None], j[:, None])
         column = take(rest.reshape(-1, size), size * bonds + j)
-        lines = (
-            xp.stack([column, row], axis=1) / xp.where(is_live[:, None], pivots, np.inf)[:, None]
-        )
+        lines = pair(column, row) / xp.where(is_live[:, None], pivots, np.inf)[:, None]
         found = Elimination(
             places=overwrite(found.places, places, 0, 0, k),
             pivots=overwrite(found.pivots, pivots * (sizes > 0), 0, k),
             sizes=overwrite(found.sizes, sizes, 0, k),
             lines=overwrite(found.lines, lines[:, :, None], 0, 0, k),
         )
-        last = xp.stack([lines[:, 0], row], axis=1)
+        last = lines[:, 0], row
         return _Progress(k + 1, found, rest, last, weights * (order != places), is_live)
 
     nothing = Elimination(
@@ -107,22 +114,25 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
         step=xp.int32(0),
         found=nothing,
         rest=blocks,
-        last=nothing.lines[:, :, 0],
-        weights=xp.stack([weights] * 2, axis=1),
+        last=(nothing.lines[:, 0, 0],) * 2,
+        weights=pair(weights, weights),
         is_live=xp.ones(num_bonds, bool),
     )
     end = repeat_while(lambda state: state.is_live.any() & (state.step < num_steps), step, start)
     taken = slice(extent(end.step, num_steps))
-    return Elimination(*(each[..., taken] for each in end.found[:3]), end.found.lines)
+    places, pivots, sizes, lines = end.found
+    return Elimination(places[..., taken], pivots[:, taken], sizes[:, taken], lines)
 
 
-def _subtract(rest: Array, count: Any, last: Array, weights: Array) -> tuple[Array, Array]:
+def _subtract(rest: Array, count: Any, last: Any, weights: Array) -> tuple[Array, Array]:
     """Subtract a cross from transposed blocks. Also returns each row's largest weighted entry."""
     shape = len(rest), extent(rest.shape[1], ROW_TILE)
 
     def update(first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = window(last[:, 1], shape, 0, first)[..., None]
-        rest = overwrite(state[0], window(state[0], shape, 0, first) - last[:, :1] * row, 0, first)
+        row = window(last[1], shape, 0, first)[..., None]
+        reduced = window(state[0], shape, 0, first) - last[0][:, None] * row
+        rest = overwrite(state[0], reduced, 0, first)
+        # Read back, so that compiled code can update the blocks in place.
         moduli = xp.abs(window(rest, shape, 0, first)) * window(weights, shape, 0, first)[..., None]
         return rest, xp.maximum(state[1], column_maxima(moduli))
 
@@ -133,7 +143,7 @@ def _row_starts(array: Array) -> np.ndarray:
     return np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
 
 
-def _along_last(array: Array, places: Array) -> Array:
+def _along_last(array: Any, places: Array) -> Array:
     """`take_along_axis` on the last axis, for places that are in range."""
     return take(array.ravel(), _row_starts(array) + places)
 
@@ -179,7 +189,7 @@ def factorise(
     return found._replace(pivots=found.pivots * goal.unit), first_true(is_needless)
 
 
-def _transposed(blocks: Array, in_use: Array, count: Array, unit: Array) -> tuple[Array, Array]:
+def _transposed(blocks: Array, in_use: Any, count: Array, unit: Array) -> tuple[Array, Array]:
     """The transposes of what is in use, in this unit, and the largest modulus of each block."""
     num_bonds, size = in_use.shape
     tile = extent(size, ROW_TILE)
@@ -197,11 +207,8 @@ def _transposed(blocks: Array, in_use: Array, count: Array, unit: Array) -> tupl
 
 def first_true(flags: Array) -> Array:
     """The index of the first true flag along the last axis, or that axis's length."""
-    return (
-        xp.concatenate([flags, xp.ones_like(flags[..., :1])], axis=-1)
-        .argmax(axis=-1)
-        .astype(np.int32)
-    )
+    padded = xp.concatenate([flags, xp.ones_like(flags[..., :1])], axis=-1)
+    return padded.argmax(axis=-1).astype(np.int32)
 
 
 def _ahead(sizes: Array, steps: int) -> Array:

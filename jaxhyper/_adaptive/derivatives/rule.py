@@ -9,6 +9,7 @@ The search itself is never differentiated. Under a derivative it takes two steps
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,10 +28,11 @@ from jaxhyper._adaptive.fibres.fibres import Fibres
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.search.state import Settings, summary
 from jaxhyper._adaptive.tolerance import Tolerance
+from jaxhyper._adaptive.train import Parts
 from jaxhyper._adaptive.validation.design import BUDGET_SHARE, Design
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import fit_shape, is_eager
-from jaxhyper._core.backend import to_jax, to_numpy, uses_numpy, using_numpy, vmap, xp
+from jaxhyper._core.backend import checkpoint, to_jax, to_numpy, uses_numpy, using_numpy, xp
 from jaxhyper._core.buffers import with_extent
 from jaxhyper._core.contexts import standard_promotion
 from jaxhyper._core.info import Info
@@ -64,7 +66,7 @@ class Frozen:
     attempt: Array
     crosses: Crosses
     fibres: Fibres  #: with their pieces in order, and the sizes that fresh samples are to keep
-    weights: Any  #: what `train.weigh` gives, if any core but the last may vary
+    samples: Any  #: the fibres' series and the cores' samples, if any core but the last may vary
     zero_or_nan: Array  #: NaN if a sample was not finite
 
 
@@ -108,17 +110,26 @@ def _search_with_tangents(
     driver: Driver, target: Target, operands: Operands, steps: dict[int, Array]
 ) -> tuple[Any, Any]:
     """The result of `_search`, and the tangents of those cores and breaks that vary."""
-    tries_own = pivots.tries_own_pivots(driver.layout, sum(step.size for step in steps.values()))
+    num_parameters = sum(step.size for step in steps.values())
+    tries_own = pivots.tries_own_pivots(driver.layout, num_parameters)
 
     def varying_parts(target: Target) -> tuple[Any, Any]:
         cores, frozen = _find(driver, tries_own, target, operands)
-        varying, info = _with_fresh_samples(frozen, cores, target, tuple(steps))
+        varying, info = _with_fresh_samples(frozen, target, tuple(steps))
         breaks = _breaks(frozen, target.domain)
         # The first leaf holds the ends.
         return (varying, breaks if 0 in steps else ()), (cores[: -len(varying)], breaks, info)
 
+    # With one real parameter, reverse mode need only take a product with its one derivative.
+    is_single = num_parameters == 1 and not any(map(jnp.iscomplexobj, steps.values()))
     moved, start = restrict(varying_parts, target, steps)
-    (varying, _), changes, (fixed, breaks, info) = jax.jvp(moved, [start], [steps], has_aux=True)
+    direction = jax.tree.map(jnp.ones_like, start) if is_single else steps
+    (varying, _), changes, (fixed, breaks, info) = jax.jvp(
+        moved, [start], [direction], has_aux=True
+    )
+    if is_single:
+        length = next(iter(steps.values())).sum()
+        changes = jax.tree.map(lambda change: change * length.astype(change.dtype), changes)
     return ([*fixed, *varying], breaks, info), changes
 
 
@@ -157,23 +168,23 @@ def _find(driver: Driver, tries_own: bool, target: Target, operands: Operands) -
 
 
 def _freeze(
-    layout: Layout, capacities: Layout, found: Found, keeps_weights: bool
+    layout: Layout, capacities: Layout, found: Found, varies_all: bool
 ) -> tuple[list[Array], Frozen]:
-    state, rank = found.state, layout.max_rank
+    """The cores, unless all are to be made with fresh samples; and what those need."""
+    state = found.state
     crosses, fibres, zero_or_nan = state.crosses, state.fibres, 0 * state.goal.scale
 
-    def within(size: int) -> tuple[Any, Any]:
+    def samples(size: int) -> tuple[Array, Array]:
         series = train.trimmed(layout, fibres, fibres.series[:, :size], fibres.resolution.sizes)
-        weights, weighed = train.weigh(layout, crosses, series, state.cores[:, :size, :size, :size])
-        inner = vmap(train.multiply_out)(weighed, weights[1:])
-        in_use = np.arange(size)[:, None] < xp.where(crosses.ranks.min() > 0, crosses.ranks[-1], 0)
-        last = xp.where(in_use, series[layout.ndim - 1 :], 0).transpose(1, 2, 0)
-        parts = (each + zero_or_nan for each in (weights[:1].mT, inner, last))
-        cores = _padded(layout if keeps_weights else capacities, _in_order(*parts))
-        padded = fit_shape(weights, [len(weights), rank]), fit_shape(weighed, state.cores.shape)
-        return cores, padded if keeps_weights else None
+        return series, state.cores[:, :size, :size, :size]
 
-    cores, weights = with_extent(crosses.ranks.max(), (layout.small_rank, rank), within)
+    def within(size: int) -> Parts:
+        return train.parts(layout, crosses, *samples(size))
+
+    kept = samples(layout.max_rank) if varies_all else None
+    cores = (
+        [] if varies_all else _cores(layout, capacities, crosses.ranks.max(), within, zero_or_nan)
+    )
     used, degrees = summary(layout, state)
     used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
     info = Info(
@@ -193,20 +204,35 @@ def _freeze(
     points = xp.where(crosses.ranks[:, None, None, None] > 0, crosses.points, inside)
     crosses = crosses._replace(points=points, blocks=crosses.blocks[:0])
     return cores, Frozen(
-        layout, capacities, uses_numpy(), info, found.attempt, crosses, fibres, weights, zero_or_nan
+        layout, capacities, uses_numpy(), info, found.attempt, crosses, fibres, kept, zero_or_nan
     )
 
 
-def _in_order(first: Array, inner: Array, last: Array) -> list[Array]:
-    """The cores as a list. One variable has an empty `first`."""
-    return [*([first] if len(first) else []), *inner, last]
+def _cores(
+    layout: Layout,
+    capacities: Layout,
+    rank: Array,
+    parts: Callable[[int], Parts],
+    zero_or_nan: Array,
+) -> list[Array]:
+    """The padded cores, from a function that gives their parts in any size that holds `rank`."""
+    most, length = capacities.max_rank, max(capacities.max_sizes)
 
+    def stacks(size: int) -> list[Array]:
+        weights, cores, last = (part + zero_or_nan for part in parts(size))
+        first, inner = weights[:1, None].mT, train.multiply_out(weights[1:], cores)
+        return [
+            fit_shape(first, [len(first), 1, length, most]),
+            fit_shape(inner, [len(inner), most, length, most]),
+            fit_shape(last[None], [1, most, length]),
+        ]
 
-def _padded(layout: Layout, cores: list[Array]) -> list[Array]:
-    """The last cores, or all, at the layout's capacities."""
-    ranks = [1, *[layout.max_rank] * (layout.ndim - 1), layout.num_values]
-    shapes = list(zip(ranks, layout.max_sizes, ranks[1:], strict=False))
-    return list(map(fit_shape, cores, shapes[-len(cores) :]))
+    # Reverse mode works the train out again, or it would keep both sizes of it.
+    found = with_extent(
+        rank, (layout.small_rank, layout.max_rank), checkpoint(stacks, static_argnums=0)
+    )
+    pairs = zip(itertools.chain(*found), capacities.max_sizes, strict=True)
+    return [core[:, :size] for core, size in pairs]
 
 
 def _breaks(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
@@ -228,11 +254,11 @@ def _moving_breaks(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=2)
 def _with_fresh_samples(
-    frozen: Frozen, cores: list[Array], target: Target, varying: tuple[int, ...]
+    frozen: Frozen, target: Target, varying: tuple[int, ...]
 ) -> tuple[list[Array], Info]:
-    """The last cores, or all, as linear functions of fresh samples of f; and the report."""
+    """The last core, or all, as linear functions of fresh samples of f; and the report."""
     layout, ends = frozen.layout, jax.lax.stop_gradient(target.domain)
     domain = ends[:, :: ends.shape[1] - 1]
     skeleton = tangents.Skeleton(layout, frozen.crosses, frozen.fibres, domain, frozen.is_tight)
@@ -240,30 +266,32 @@ def _with_fresh_samples(
     def sample(x: Array, valid: Array) -> Array:
         return target.sample(x, valid).reshape(len(x), -1)
 
-    if frozen.weights is None:
+    if frozen.samples is None:
         series, count = tangents.resample_fibres(skeleton, sample, frozen.crosses.ranks[-1:])
-        cores = [series.transpose(1, 2, 0)]
+        shape = frozen.capacities.max_rank, frozen.capacities.max_sizes[-1]
+        cores = [fit_shape(series.transpose(1, 2, 0), shape)]
     else:
         fresh, count = tangents.resample(skeleton, sample, pivots.varies_all_cores(frozen.attempt))
-        weights, weighed = frozen.weights
-        first, inner = tangents.core_changes(layout, frozen.crosses, weights, weighed, fresh)
-        last = fresh.series[layout.ndim - 1 :].transpose(1, 2, 0)
-        changes = _padded(layout, _in_order(first, inner, last))
-        cores = _with_changes(frozen.attempt, cores, changes)
+        rank = tangents.batch_max(frozen.crosses.ranks.max() << (frozen.attempt == Attempt.GENERIC))
+        parts = functools.partial(_varied_parts, frozen, fresh)
+        cores = _cores(layout, frozen.capacities, rank, parts, frozen.zero_or_nan)
 
     # A search that met NaN may have no fibres to sample, yet its derivatives must be NaN too.
     leaves = [jax.tree.leaves(target)[k] for k in varying]
     moves = sum(jnp.nansum(leaf - jax.lax.stop_gradient(leaf)).real for leaf in leaves)
     cores[-1] = cores[-1].at[0].add(frozen.zero_or_nan * jnp.exp(moves).astype(layout.real))
     info = dataclasses.replace(frozen.info, num_samples=frozen.info.num_samples + count)
-    return _padded(frozen.capacities, cores), info
+    return cores, info
 
 
-def _with_changes(attempt: Array, cores: list[Array], changes: list[Array]) -> list[Array]:
+def _varied_parts(frozen: Frozen, fresh: tangents.Resampled, size: int) -> Parts:
     """The train for f, from that of the search and how f's own samples would change it."""
+    layout, attempt, (series, samples) = frozen.layout, frozen.attempt, frozen.samples
+    parts = train.parts(layout, frozen.crosses, series[:, :size], samples[:, :size, :size, :size])
+    changes = tangents.changes_of(layout, frozen.crosses, parts, fresh)
     fixed = jax.lax.stop_gradient(changes)
-    # With f's own pivots the cores are those that were tested, and only gain derivatives.
-    values = [*cores[:-1], jnp.where(attempt == Attempt.OWN, cores[-1], fixed[-1])]
-    plain = [core + (new - old) for core, new, old in zip(values, changes, fixed, strict=True)]
-    pairs = zip(tangents.product_rule(cores, changes), plain, strict=True)
-    return [jnp.where(attempt == Attempt.GENERIC, *pair) for pair in pairs]
+    # With f's own pivots the parts are those that were tested, and only gain derivatives.
+    values = parts._replace(last=jnp.where(attempt == Attempt.OWN, parts.last, fixed.last))
+    plain = jax.tree.map(lambda value, new, old: value + (new - old), values, changes, fixed)
+    choose = functools.partial(jnp.where, attempt == Attempt.GENERIC)
+    return jax.tree.map(choose, tangents.product_rule(parts, changes), plain)

@@ -22,6 +22,7 @@ from jaxhyper._adaptive.fibres.fibres import Fibres, coordinates, num_nodes, on_
 from jaxhyper._adaptive.layout import NUM_WORST, Layout
 from jaxhyper._adaptive.requests import mix
 from jaxhyper._adaptive.search.state import State
+from jaxhyper._adaptive.train import Parts
 from jaxhyper._core import loops, numpy_forms
 from jaxhyper._core.arrays import einsum, fit_shape, matmul
 from jaxhyper._core.backend import at, lax, numpy_form, xp
@@ -53,8 +54,12 @@ class Resampled(NamedTuple):
     """A function at the places of a search's samples. What is not in use is zero."""
 
     series: Array  #: (sets, max_rank, size): of the fibres
-    cores: Array
-    pivots: Array  #: (bonds, max_rank, max_rank): the pivot matrices
+    #: (n, max_rank, max_rank): the bonds' pivot matrices, then each core's for each of its own rows
+    matrices: Array
+
+    def cores(self, layout: Layout) -> Array:
+        """The samples of the cores."""
+        return self.matrices[layout.num_bonds :].reshape(-1, *self.matrices.shape[1:2] * 3)
 
 
 def with_sizes(fibres: Fibres, sizes: Array) -> Fibres:
@@ -76,7 +81,7 @@ def resample_fibres(skeleton: Skeleton, sample: Sampler, counts: Array) -> tuple
 
     def to_series(k: Array, strip: Array) -> Array:
         axis, along = first + k, fit_shape(strip.swapaxes(0, 1), [nodes.shape[1]])
-        highest = layout.max_levels.max() if is_tight else _batch_max(get(fibres.levels, axis))
+        highest = layout.max_levels.max() if is_tight else batch_max(get(fibres.levels, axis))
         series = transform(layout, fibres, axis, highest, along)
         is_kept = np.arange(size)[:, None, None] < get(fibres.resolution.sizes, axis)
         return xp.where(is_kept, series[:size], 0).swapaxes(0, 1)
@@ -97,7 +102,6 @@ def resample(skeleton: Skeleton, sample: Sampler, is_whole: Array) -> tuple[Resa
     counts = xp.append(ranks[layout.axis_bonds[:-1]], crosses.ranks[-1])
     series, calls = resample_fibres(skeleton, sample, counts)
 
-    # The pivot matrices come first, and then each core's matrix for each of its own rows.
     def values(k: Array, rows: Array, columns: Array, valid: Array) -> Array:
         core, own = (xp.full_like(rows, n) for n in xp.divmod(xp.maximum(k - num_bonds, 0), rank))
         bond = xp.full_like(rows, xp.minimum(k, num_bonds - 1))
@@ -111,8 +115,7 @@ def resample(skeleton: Skeleton, sample: Sampler, is_whole: Array) -> tuple[Resa
     shapes = xp.vstack([xp.stack([ranks, ranks], axis=1), of_cores.reshape(-1, 2)])
     tile = LARGE_TILE if skeleton.is_tight else MATRIX_TILE
     matrices, more = _matrices(values, shapes, (rank, rank), tile, lambda _, a: a[:, :rank])
-    cores = matrices[num_bonds:].reshape(-1, rank, rank, rank)
-    return Resampled(series, cores, matrices[:num_bonds]), calls + more
+    return Resampled(series, matrices), calls + more
 
 
 def change_at_points(
@@ -122,7 +125,7 @@ def change_at_points(
 
     `fresh` has series of these sizes. The result has shape `(n, num_values)`.
     """
-    crosses, rank = state.crosses, fresh.pivots.shape[1]
+    crosses, rank, fresh_cores = state.crosses, fresh.matrices.shape[1], fresh.cores(layout)
     axes = np.minimum(np.arange(len(fresh.series)), layout.ndim - 1)
     is_kept = np.arange(fresh.series.shape[2]) < state.fibres.resolution.sizes[axes, None, None]
     old = xp.where(is_kept, fit_shape(state.fibres.series, fresh.series.shape), 0)
@@ -140,23 +143,17 @@ def change_at_points(
         inverses = window(crosses.inverses, (1, 2, size, size), bond)[0]
         weigh = functools.partial(bonds.interpolate, inverses, get(crosses.pivots, bond))
         weights = weigh(columns)
-        return weights, weigh(changes - matmul(get(fresh.pivots, bond)[:size, :size].T, weights))
+        return weights, weigh(
+            changes - matmul(window(fresh.matrices, (1, size, size), bond)[0].T, weights)
+        )
 
     def through_core(core: Array, own: Any, before: Any) -> tuple[Array, Array]:
-        size = len(own[0])
-
-        def add_row(row: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            matrix, change = (
-                window(cores, (1, 1, size, size), core, row)[0, 0].T
-                for cores in (state.cores, fresh.cores)
-            )
-            weight, weight_change = get(own[0], row), get(own[1], row)
-            values = matmul(matrix, before[0][:size])
-            changes = matmul(change, before[0][:size]) + matmul(matrix, before[1][:size])
-            return sums[0] + weight * values, sums[1] + weight * changes + weight_change * values
-
         count = xp.where(core >= 0, get(crosses.ranks, xp.maximum(2 * core + 1, 0)), 0)
-        return for_range(0, count, 1, add_row, (xp.zeros_like(own[0]),) * 2)
+        before = [each[: len(own[0])] for each in before]
+        # One pass gives the values, and their changes with each of the two weights.
+        rows = xp.hstack([own[0], own[1], own[0]]), xp.hstack([before[0], before[0], before[1]])
+        values, *changes = xp.split(train.through_core(state.cores, core, count, *rows), 3, axis=1)
+        return values, sum(changes, train.through_core(fresh_cores, core, count, own[0], before[0]))
 
     def through_axis(x: Array, axis: Array, before: Any) -> Any:
         (values, changes), bond = along(x, axis, 1), get(layout.axis_bonds, axis)
@@ -181,41 +178,43 @@ def change_at_points(
     return evaluate
 
 
-def core_changes(
-    layout: Layout, crosses: Crosses, weights: Array, weighed: Array, fresh: Resampled
-) -> tuple[Array, Array]:
-    """How the first core and the inner ones change, if the samples change by `fresh`.
-
-    `weights` and `weighed` are as `train.weigh` gives them.
-    """
-    own, after = layout.axis_bonds[:-1], layout.core_bonds[:, 2]
-    misfits = fresh.series[: layout.ndim - 1] - matmul(fresh.pivots[own].mT, weights)
-    on_axes = jax.vmap(bonds.interpolate)(crosses.inverses[own], crosses.pivots[own], misfits)
-    misfits = fresh.cores - einsum("kbsa,kbc->ksac", weighed, fresh.pivots[after])
-    on_cores = jax.vmap(train.weigh_samples)(
-        crosses.inverses[after], crosses.pivots[after], misfits
+def changes_of(layout: Layout, crosses: Crosses, parts: Parts, fresh: Resampled) -> Parts:
+    """How the parts of a train change, if its samples change by `fresh`."""
+    own, after, size = layout.axis_bonds[:-1], layout.core_bonds[:, 2], len(parts.last)
+    pivots, series = fresh.matrices[: layout.num_bonds, :size, :size], fresh.series[:, :size]
+    on_axes = series[: len(own)] - matmul(pivots[own].mT, parts.weights)
+    in_cores = fresh.cores(layout)[:, :size, :size, :size] - einsum(
+        "kbsa,kbc->ksac", parts.cores, pivots[after]
     )
-    multiply = jax.vmap(train.multiply_out)
-    return on_axes[0].T[None], multiply(weighed, on_axes[1:]) + multiply(on_cores, weights[1:])
+    return train.parts(layout, crosses, jnp.concatenate([on_axes, series[len(own) :]]), in_cores)
 
 
-def product_rule(cores: list[Array], changes: list[Array]) -> list[Array]:
-    """The sum over k of the train with core k changed. Its ranks must be at most half full.
+def product_rule(parts: Parts, changes: Parts) -> Parts:
+    """The sum over k of the train with part k changed. Its ranks must be at most half full.
 
-    Even slots carry the product before the change, and odd ones after it.
+    Each slot becomes two: for the product before the change, and after it.
     """
+    size = len(parts.last)
+    half = slice(size // 2)
 
-    def woven(rows: list[list[Array]]) -> Array:
-        blocks = jnp.stack([jnp.stack(row, axis=-1) for row in rows], axis=1)
-        return blocks.reshape(-1, blocks.shape[2], blocks.shape[3] * blocks.shape[4])
+    def woven(first: Array, second: Array, axis: int) -> Array:
+        pairs = jnp.stack([jnp.moveaxis(each, axis, 0)[half] for each in (first, second)], axis=1)
+        return jnp.moveaxis(fit_shape(lax.collapse(pairs, 0, 2), [size]), 0, axis)
 
-    result = []
-    for k, (core, change) in enumerate(zip(cores, changes, strict=True)):
-        is_last, shape, half = k == len(cores) - 1, core.shape, len(cores[-1]) // 2
-        core, change = (each[:half, :, : None if is_last else half] for each in (core, change))
-        rows = [[change], [core]] if is_last else [[core, change], [jnp.zeros_like(core), core]]
-        result.append(fit_shape(woven(rows if k else rows[:1]), shape))
-    return result
+    def doubled(cores: Array) -> Array:
+        for axis in (1, 2, 3):
+            cores = woven(cores, cores, axis)
+        return cores
+
+    # The change comes from the left, from the axis's own weights, or from the core itself.
+    after, own, before = jnp.indices((1, size, size, size), sparse=True)[1:]
+    cores, core_changes = doubled(parts.cores), doubled(changes.cores)
+    num_owed = after % 2 - own % 2 - before % 2
+    return Parts(
+        weights=woven(parts.weights, changes.weights, 1),
+        cores=jnp.where(num_owed == 0, cores, jnp.where(num_owed == 1, core_changes, 0)),
+        last=woven(changes.last, parts.last, 0),
+    )
 
 
 def _matrices(
@@ -232,7 +231,7 @@ def _matrices(
     height, width = (min(extent(n, step), n) for n, step in zip(capacity, tile, strict=True))
     tops = np.arange(0, capacity[0], height, dtype=np.int32)
     lefts = np.arange(0, capacity[1], width, dtype=np.int32)
-    most = _batch_max(shapes)
+    most = batch_max(shapes)
 
     def one_tile(k: Array, top: Array, left: Array) -> Array:
         rows, columns = xp.asarray(np.indices((height, width), np.int32).reshape(2, -1))
@@ -270,7 +269,7 @@ def _(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
 
 
 @numpy_form(lambda count: count)
-def _batch_max(count: Array) -> Array:
+def batch_max(count: Array) -> Array:
     """`count`, or under `vmap` the largest in the batch.
 
     A branch on a batched value would run in full, and reverse mode could not transpose it.

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxhyper._adaptive import train
-from jaxhyper._adaptive.cross.bonds import interpolate
 from jaxhyper._adaptive.drivers.advice import advice
 from jaxhyper._adaptive.drivers.result import Built
 from jaxhyper._adaptive.layout import Layout
@@ -121,19 +120,14 @@ def finish(layout: Layout, state: State, num_calls: int, sizes: Any) -> Built:
 
 
 def _cores(layout: Layout, state: State) -> tuple[Any, ...]:
-    crosses, last = state.crosses, layout.ndim - 1
-    ranks, size = crosses.ranks * (crosses.ranks.min() > 0), crosses.pivots.shape[1]
-    sizes = np.maximum(state.fibres.resolution.sizes, 1)
-    series = train.trimmed(layout, state.fibres, state.fibres.series, state.fibres.resolution.sizes)
-
-    cores = []
-    for axis, bond in enumerate(layout.axis_bonds[:-1]):
-        fibres = series[axis, :size, : sizes[axis]]
-        weights = interpolate(crosses.inverses[bond], crosses.pivots[bond], fibres)
-        if axis == 0:
-            cores.append(weights.T[None, :, : ranks[0]])
-            continue
-        after = crosses.inverses[bond + 1], crosses.pivots[bond + 1]
-        weighed = train.weigh_samples(*after, state.cores[axis - 1])
-        cores.append(train.multiply_out(weighed[: ranks[bond + 1], :, : ranks[bond - 1]], weights))
-    return *cores, series[last:, : ranks[-1] if last else 1, : sizes[-1]].transpose(1, 2, 0)
+    crosses, sizes = state.crosses, state.fibres.resolution.sizes
+    series = train.trimmed(
+        layout, state.fibres, state.fibres.series[:, : crosses.pivots.shape[1]], sizes
+    )
+    parts = train.parts(layout, crosses, series, state.cores)
+    ranks, sizes = crosses.ranks[::2] * (crosses.ranks.min() > 0), xp.maximum(sizes, 1)
+    cores = [weights.T[None, : sizes[0], : ranks[0]] for weights in parts.weights[:1]]
+    for k, core in enumerate(parts.cores, 1):
+        core = core[: ranks[k], :, : ranks[k - 1]]
+        cores.append(train.multiply_out(parts.weights[k, :, : sizes[k]], core))
+    return *cores, parts.last[: ranks[-1] if cores else 1, : sizes[-1]]

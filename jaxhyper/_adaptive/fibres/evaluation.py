@@ -16,7 +16,7 @@ def evaluate_fibres(
 ) -> Array:
     """The first `count` fibres of the sets from `axis` on, in shape `(sets, rank, n)`."""
     size, num_slots = get(fibres.resolution.sizes, axis), fibres.series.shape[1]
-    terms = extent(xp.minimum(size + size % 2, 2 * COEFFICIENT_TILE), COEFFICIENT_TILE)
+    terms = extent(xp.minimum(size + size % 2, 2 * COEFFICIENT_TILE), layout.term_tile)
     tile = min(extent(count, 2 * FIBRE_TILE), num_slots)
 
     piece, cos, sin = locate(layout, fibres, domain, axis, x)

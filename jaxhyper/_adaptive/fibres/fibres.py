@@ -292,7 +292,7 @@ def locate(layout: Layout, fibres: Fibres, domain: Array, axis: Array, x: Array)
     return piece, cos, sin
 
 
-def waves(layout: Layout, axis: Array, places: Array) -> tuple[Array, Any]:
+def waves(layout: Layout, axis: Array, places: Any) -> tuple[Array, Any]:
     """The frequency of the functions at some places of an axis, and whether each is a sine."""
     frequencies = places
     is_sine: Any = False

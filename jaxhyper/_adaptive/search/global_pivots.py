@@ -49,22 +49,23 @@ class Kind(enum.IntEnum):
 
 
 class Turns(NamedTuple):
-    """Which fresh points are of some kind: the last `count` of every `period`."""
+    """Which fresh points are of some kind: the last `taken` of every `period`."""
 
-    count: int
+    taken: int
     period: int
     least_ndim: int
 
 
 # The kinds take turns, so that a few points hold some of each. A later row overrules the earlier.
+# Other turns would give other points, and lose the samples in users' caches.
 TURNS = {
-    Kind.WORST: Turns(count=1, period=1, least_ndim=1),
-    Kind.CROSSING: Turns(count=1, period=3, least_ndim=2),
-    Kind.POLES: Turns(count=1, period=6, least_ndim=3),
-    Kind.NUDGED_PIVOT: Turns(count=2, period=5, least_ndim=2),
-    Kind.NUDGED_WORST: Turns(count=1, period=10, least_ndim=2),
-    Kind.BEND: Turns(count=1, period=4, least_ndim=2),
-    Kind.COMBINED: Turns(count=1, period=7, least_ndim=3),
+    Kind.WORST: Turns(taken=1, period=1, least_ndim=1),
+    Kind.CROSSING: Turns(taken=1, period=3, least_ndim=2),
+    Kind.POLES: Turns(taken=1, period=6, least_ndim=3),
+    Kind.NUDGED_PIVOT: Turns(taken=2, period=5, least_ndim=2),
+    Kind.NUDGED_WORST: Turns(taken=1, period=10, least_ndim=2),
+    Kind.BEND: Turns(taken=1, period=4, least_ndim=2),
+    Kind.COMBINED: Turns(taken=1, period=7, least_ndim=3),
 }
 # One in this many of the worst points' turns goes to the very worst.
 VERY_WORST_EVERY = 3
@@ -100,7 +101,7 @@ def _kinds(layout: Layout, order: np.ndarray) -> np.ndarray:
     kinds = np.zeros_like(order)
     for kind, turns in TURNS.items():
         if layout.ndim >= turns.least_ndim and (kind != Kind.BEND or any(layout.is_piecewise)):
-            kinds[order % turns.period >= turns.period - turns.count] = kind
+            kinds[order % turns.period >= turns.period - turns.taken] = kind
     return kinds[:, None]
 
 
@@ -125,7 +126,7 @@ def fresh_points(layout: Layout, state: State) -> Array:
     if layout.ndim > 1:
         nudges = TURNS[Kind.NUDGED_PIVOT]
         pivots = bonds.pivots_in_turn(crosses, seed, len(order) // 2)
-        pivots = xp.where(has_pivots, take(pivots, order * nudges.count // nudges.period), worst)
+        pivots = xp.where(has_pivots, take(pivots, order * nudges.taken // nudges.period), worst)
         nudged = candidates.nudge(
             seed, xp.where(kinds == Kind.NUDGED_WORST, worst, pivots), between
         )

@@ -20,7 +20,7 @@ from jaxhyper._adaptive.validation.design import Design
 from jaxhyper._core.arrays import fit_shape, matmul, nan_to_inf, round_up
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import extent, for_range, when
-from jaxhyper._core.compact import overwrite, put, take, window
+from jaxhyper._core.compact import overwrite, put, reduce_together, take, window
 
 # Values that all have so few bits are the rounding errors of larger numbers.
 FEW_BITS = 7
@@ -109,10 +109,9 @@ def take_design(layout: Layout, validation: Validation) -> tuple[Validation, Arr
     rounded = lax.reduce_precision(parts, np.finfo(layout.real).nexp, FEW_BITS)
     # The design's first point has stood in for the worst ones so far.
     stand_ins = xp.repeat(values[:, first : first + 1], NUM_WORST, axis=1)
-    validation = validation._replace(
-        values=put(values, stand_ins), is_rounding=(rounded == parts).all()
-    )
-    return validation, (xp.abs(values) * is_even).max()
+    moduli = xp.abs(values) * is_even, xp.abs(rounded - parts)
+    typical, lost = reduce_together(*((lax.max, each.ravel()) for each in moduli))
+    return validation._replace(values=put(values, stand_ins), is_rounding=lost == 0), typical
 
 
 def measure(

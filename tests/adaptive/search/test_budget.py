@@ -1,5 +1,7 @@
 """The cross alone within a budget, as it runs under a transformation or after the regression."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -30,8 +32,8 @@ def error_within(f, domain, budget, rtol):
 def test_a_run_that_is_cut_short_is_within_a_digit_of_one_that_aimed_lower():
     budgets = {"borehole": 1000, "f2": 600, "OTL circuit": 700, "Friedman": 600, "wing weight": 400}
     ratios = []
-    for name, budget in budgets.items():
-        f, domain = MODELS[name].using(np), MODELS[name].domain
+    for name, share in itertools.product(budgets, (0.8, 1, 1.2)):
+        f, domain, budget = MODELS[name].using(np), MODELS[name].domain, int(share * budgets[name])
         tight, *loose = (error_within(f, domain, budget, rtol) for rtol in (1e-12, 1e-3, 1e-4))
         ratios.append(tight / min(loose))
     assert np.exp(np.log(ratios).mean()) < 10
