@@ -111,11 +111,6 @@ def _advance(left: Array, rows: Array, core: Array) -> Array:
     return (left[:, :, None] * einsum("pi,aib->pab", rows, core)).sum(axis=1)
 
 
-def _correlate(left: Array, rows: Array, right: Array) -> Array:
-    """The conjugate of the mean outer product of three vectors at each point, as a core."""
-    return einsum("pi,pab->aib", rows, left[:, :, None] * right[:, None]).conj() / len(rows)
-
-
 def _sweep(problem: RidgeProblem, cores: Cores, smoothing: Any) -> Cores:
     """Solve for each core in turn, with the others orthonormal."""
     cores, (n, components) = list(cores), problem.values.shape
@@ -144,7 +139,8 @@ def _solve_core(
     """Improve one core, given the products `(n, a)` before it and `(n, b, m)` after it."""
 
     def adjoint(values: Array) -> Array:
-        return _correlate(left, rows, (right * values.conj()[:, None]).sum(axis=2))
+        weighed = (right * values.conj()[:, None]).sum(axis=2)
+        return einsum("pi,pab->aib", rows, left[:, :, None] * weighed[:, None]).conj() / len(rows)
 
     def forward(core: Array) -> Array:
         return (_advance(left, rows, core)[:, :, None] * right).sum(axis=1)

@@ -101,7 +101,8 @@ def to_train(
     for _ in range(MAX_SWEEPS):
         anchors = np.r_[: NUM_FIBRES // 2, -NUM_FIBRES // 2 : 0] % len(columns)
         needed = _resolved(fit, points[columns[anchors]], column_entries[anchors], threshold)
-        axes = tuple(map(_limited, needed, max_degrees))
+        limits = zip(needed, max_degrees, strict=True)
+        axes = tuple(axis._replace(degree=min(axis.degree, cap)) for axis, cap in limits)
         train = Train(axes, _sweep(fit, axes, points[columns], column_entries, threshold, most))
         errors = abs(train(points) - exact)
         is_cut = any(a.degree < b.degree for a, b in zip(axes, needed, strict=True))
@@ -117,10 +118,6 @@ def to_train(
         threshold = threshold if lacking else max(TIGHTENING * threshold, floor)
     assert best is not None
     return best
-
-
-def _limited(axis: Axis, max_degree: int) -> Axis:
-    return axis._replace(degree=min(axis.degree, max_degree))
 
 
 def _telling_entries(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxhyper._adaptive.regression import prior as priors
-from jaxhyper._adaptive.regression.prior import Features, Prior, kernel
+from jaxhyper._adaptive.regression.prior import BLOCK_ROWS, Features, Prior, kernel
 
 # The likelihood of a long value is estimated from this many random mixtures of its entries.
 NUM_MIXTURES = 16
@@ -32,8 +32,6 @@ MAX_EXPONENT = 30.0
 PEAK = 2.5
 # A sum is wrong by up to this many eps of the norm of its terms.
 ROUNDING_EPS = 64
-# Entries of the kernel matrix that are formed at once, so that they stay in the processor's cache.
-BLOCK_ENTRIES = 2**16
 
 
 class Link(NamedTuple):
@@ -79,9 +77,8 @@ class Posterior(NamedTuple):
 
     def covariances(self, features: Features) -> np.ndarray:
         """The prior covariances between points and the centres."""
-        step = max(BLOCK_ENTRIES // len(self.points), 1)
-        starts = range(0, len(features[0]), step)
-        blocks = [kernel([u[k : k + step] for u in features], self.features) for k in starts]
+        starts = range(0, len(features[0]), BLOCK_ROWS)
+        blocks = [kernel([u[k : k + BLOCK_ROWS] for u in features], self.features) for k in starts]
         return np.vstack(blocks) + self.level
 
     def predict(self, t: np.ndarray) -> "Prediction":

@@ -7,7 +7,6 @@ import numpy as np
 from jaxhyper._adaptive.regression import design, posterior
 from jaxhyper._adaptive.regression.axes import Axis, entry_sizes
 from jaxhyper._adaptive.regression.conversion import CONVERSION_SHARE, Conversion, to_train
-from jaxhyper._adaptive.regression.forecast import Progress, has_levelled_off
 from jaxhyper._adaptive.regression.posterior import Posterior
 from jaxhyper._adaptive.regression.prior import first_prior
 from jaxhyper._adaptive.regression.samples import Samples
@@ -28,6 +27,12 @@ FAILS, SURELY_FAILS, LEAST_WORTH = 0.5, 0.8, 1e-30
 ENOUGH_FOR_NOISE, LOUDEST_NOISE = 120, 0.2
 # Rounding in g's values, in eps of the largest.
 ROUNDING_EPS = 4
+# A kernel matrix squares the condition, so regression levels off near this share of max |f|.
+FLOOR = 1e-8
+# The fall of the error is measured over this many rounds, and taken to be at least this power of n.
+ROUNDS, LEAST_POWER = 3, 0.5
+# An error that these rounds have not brought below this share of itself is no longer falling.
+LEAST_FALL = 0.7
 
 
 class Tested(NamedTuple):
@@ -44,14 +49,11 @@ class Tested(NamedTuple):
 
 
 class Regression:
-    """The fit to the samples so far. Its errors are relative to `unit`, the largest of them.
-
-    Attributes:
-        history: the progress of each round. The last is that of the present fit.
-    """
+    """The fit to the samples so far. Its errors are relative to `unit`, the largest of them."""
 
     fit: Posterior
     unit: float
+    num_taken: int  #: the samples that it was made from, with those that failed
     _candidates: design.Candidates
     _failures: np.ndarray  #: how likely f is to fail at each candidate
     _lost: np.ndarray  #: points that failed, and whose neighbours are apt to fail too
@@ -60,7 +62,7 @@ class Regression:
         self._samples, self._first, self._dtype = samples, first_prior(axes), dtype
         self._fits: list[Posterior] = []
         self._failure_fits: list[Posterior] = []
-        self.history: list[Progress] = []
+        self._history: list[tuple[int, float]] = []  # Each round's samples and error.
 
     @property
     def batch_size(self) -> int:
@@ -81,8 +83,18 @@ class Regression:
     @property
     def is_down_to_noise(self) -> bool:
         """Whether the error is noise, and more samples have not lowered it."""
-        is_sure = self.history[-1].num_samples >= ENOUGH_FOR_NOISE and self.error < LOUDEST_NOISE
-        return is_sure and self.is_noise and has_levelled_off(self.history)
+        is_sure = self.num_taken >= ENOUGH_FOR_NOISE and self.error < LOUDEST_NOISE
+        earlier = self._history[-1 - ROUNDS][1] if len(self._history) > ROUNDS else np.inf
+        return is_sure and self.is_noise and self.error > LEAST_FALL * earlier
+
+    def forecast(self, more: int) -> float:
+        """The error after so many more samples, if it falls geometrically with the degree."""
+        counts, errors = np.maximum(self._history[-1 - ROUNDS :], np.finfo(float).tiny).T
+        count, ndim = min(self.num_taken + more, COUNTS[-1]), len(self._first.axes)
+        degrees = (np.append(counts, count) / counts[-1]) ** (1 / ndim)
+        slope = np.polyfit(degrees[:-1], np.log(errors), 1)[0] if np.ptp(counts) > 0 else 0
+        error = errors[-1] * np.exp(min(slope, -LEAST_POWER * ndim) * (degrees[-1] - 1))
+        return max(error, min(FLOOR, errors[-1]))
 
     @one_blas_thread
     def start(self) -> None:
@@ -111,7 +123,8 @@ class Regression:
             self._failures = self._failure_fits[0](self._candidates.points)[:, 0]
             by_others = (fails + self._failure_fits[0].misses)[:, 0]
             self._lost = taken[(fails[:, 0] > 0) & (by_others > FAILS)]
-        self.history.append(Progress(len(taken), self.error))
+        self.num_taken = len(taken)
+        self._history.append((self.num_taken, self.error))
 
     def sample(self, count: int, reserve: int = 0, is_test: bool = False) -> np.ndarray:
         """Take the next points, as far as they leave `reserve`. Returns their rows."""

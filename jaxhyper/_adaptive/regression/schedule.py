@@ -21,11 +21,10 @@ import numpy as np
 from jaxhyper._adaptive.drivers.result import Built
 from jaxhyper._adaptive.layout import PIECE_SIZE
 from jaxhyper._adaptive.options import SearchPlan
-from jaxhyper._adaptive.regression import forecast
 from jaxhyper._adaptive.regression.axes import Axis, entry_sizes, to_unit_box, whole_axis
 from jaxhyper._adaptive.regression.conversion import Conversion
 from jaxhyper._adaptive.regression.handover import FEWEST_FOR_CROSS, MAX_OPENING, Handover
-from jaxhyper._adaptive.regression.rounds import COUNTS, Regression, Tested
+from jaxhyper._adaptive.regression.rounds import COUNTS, FLOOR, Regression, Tested
 from jaxhyper._adaptive.regression.samples import SampleFailed, Samples
 from jaxhyper._adaptive.tolerance import Tolerance
 from jaxhyper._adaptive.validation.design import OFF_CENTRE, Design, initial_design
@@ -35,7 +34,7 @@ from jaxhyper._core.info import Info, Status, warn
 from jaxhyper._sampling.eager.evaluator import Evaluator
 
 # Beyond this many samples, a fit that is down to rounding is not worth the time of another round.
-MANY, NEAR_FLOOR = 500, 10 * forecast.FLOOR
+MANY, NEAR_FLOOR = 500, 10 * FLOOR
 # The cross leaves this many samples, to test a last fit that takes in its own.
 AFTER_CROSS = 8
 # The last test takes this share of the budget, within these bounds.
@@ -119,8 +118,8 @@ def build(task: Task, evaluate: Evaluator, cross: Cross) -> Built:
 
 class _Schedule:
     def __init__(self, task: Task, evaluate: Evaluator, cross: Cross) -> None:
-        self.task, self.evaluate = task, evaluate
-        self.cross: Cross | None = cross
+        self.task, self.evaluate, self.cross = task, evaluate, cross
+        self.has_tried_cross = False
         axes = tuple(_axis(task, k) for k in range(len(task.plan.names)))
         self.samples = Samples(evaluate, task.bounds, axes, task.budget)
         self.regression = Regression(self.samples, axes, task.dtype)
@@ -269,7 +268,7 @@ class _Schedule:
         return best._replace(info=info)
 
     def _is_time_for_cross(self) -> bool:
-        if self.cross is None:
+        if self.has_tried_cross:
             return False
         spare = self.samples.remaining - self._top_up(len(self.samples.x)).num_samples
         goal = self._goal() / self.regression.unit
@@ -277,28 +276,23 @@ class _Schedule:
 
     def _run_cross(self) -> Built | None:
         """The result, unless the regression should go on with the cross's samples."""
-        samples, regression, cross = self.samples, self.regression, self.cross
-        assert cross is not None
-        self.cross = None
+        samples, regression = self.samples, self.regression
+        self.has_tried_cross = True
         self.reserve = min(self.reserve, round_up(AFTER_CROSS, samples.chunk))
         design = self._top_up(len(samples.x))
         points = np.vstack([samples.x, design.points])
         design = Design(points, np.append(samples.is_even, design.is_even), 0, design.lines)
         try:
-            built = self.of_cross = cross(design, samples.spent + self.reserve, samples)
+            built = self.of_cross = self.cross(design, samples.spent + self.reserve, samples)
         except SampleFailed:
             rows = samples.take_over()
             samples.is_fitted[rows[~samples.works[rows]][:MAX_OPENING]] = True
             return None
-        at_end = self.handover.regression_error(self.task.budget - len(points))
+        at_end = regression.forecast(self.task.budget - len(points))
         if built.info.status == Status.CONVERGED or DOUBT * built.info.error < at_end:
             return built
         rows = samples.take_over()
-        if (
-            not regression.batch_size
-            or regression.is_down_to_noise
-            or regression.error < forecast.FLOOR
-        ):
+        if not regression.batch_size or regression.is_down_to_noise or regression.error < FLOOR:
             tested = regression.test(self._convert(), rows)
             return self._better(self._report(tested, self._cause(tested)))
         regression.adopt_surprises()

@@ -7,8 +7,6 @@ from jaxhyper._core.info import warn
 
 # Rounds start small, so that a slow or broken f shows at once, and then grow by this factor.
 FIRST_ROUND, GROWTH = 8, 4
-# A round may grow faster, if it will still be over in this time.
-INSTANT_SECONDS = 0.05
 # A timed round lasts this long, or as long as this many calls, so that its overhead stays small.
 ROUND_SECONDS, ROUND_CALLS = 1.0, 10
 # f is judged on at least this much of its time, and is slow if the initial design takes this long.
@@ -34,13 +32,10 @@ class Pace:
     def end_round(self, num_points: int, seconds: float | None) -> None:
         """Size the next round. Given no time, its size depends only on the requests."""
         size = max(self.round_size, GROWTH * num_points)
-        if seconds:
-            rate = num_points / seconds
-            size = max(size, int(rate * INSTANT_SECONDS))
-            allowed = max(ROUND_SECONDS, ROUND_CALLS * self.quickest)
-            # A short round has too much overhead in it to tell the rate.
-            if num_points == self.round_size or seconds > allowed:
-                size = min(size, int(rate * allowed))
+        allowed = max(ROUND_SECONDS, ROUND_CALLS * self.quickest)
+        # A short round has too much overhead in it to tell the rate.
+        if seconds and (num_points == self.round_size or seconds > allowed):
+            size = min(size, int(num_points / seconds * allowed))
         self.round_size = max(size // self._unit, 1) * self._unit
 
     def record(self, num_points: int, seconds: float) -> None:

@@ -81,6 +81,11 @@ def test_the_cross_takes_over_where_the_rank_is_low():
     assert (bool(info.converged), g.rank) == (True, 2)
 
 
+def test_the_cross_is_kept_out_where_one_outer_bond_has_a_high_rank():
+    # The middle bond has rank 2. A cross that went by it would err by 2e-2.
+    assert build(lambda x, y, z, w: np.cos(4 * x * y) + z + w, LINE * 4, 300, rtol=1e-8)[2] < 1e-4
+
+
 def test_a_long_value_costs_about_the_samples_of_one_entry():
     def spectrum(k):
         return lambda *x: np.log(2 + x[0] + np.multiply.outer(k, np.exp(x[1] * x[2] / 2)))
