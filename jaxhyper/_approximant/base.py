@@ -107,7 +107,7 @@ class Approximant(OperatorMethods, CalculusMethods, StatisticalMethods):
             [[1.25 2.25]
              [2.   3.  ]]
         """
-        return call.on_grid(self._series, axes, outside)
+        return call.on_grid(self._series, axes, outside, self._evaluators)
 
     def coefficients(self) -> Array:
         """The dense array of coefficients, with an axis for each variable, then those of a value.

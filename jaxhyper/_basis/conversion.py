@@ -7,8 +7,14 @@ import numpy as np
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxhyper._core.arrays import matmul, on_real_parts, real_dtype, round_up, scale_rows
-from jaxhyper._core.backend import checkpoint, lax, numpy_form, xp
+from jaxhyper._core.arrays import (
+    map_blocks,
+    matmul,
+    on_real_parts,
+    real_dtype,
+    scale_rows,
+)
+from jaxhyper._core.backend import numpy_form, xp
 from jaxhyper._core.compact import take
 
 # Rows of a change of basis that exist at once: enough for a fast product, in linear memory.
@@ -70,8 +76,6 @@ def _triangular_product(
                 _windows(gaps[::sign], diagonal - j, size) * _windows(means, j, size), flat
             )
 
-        height = min(size, ROWS_PER_BLOCK)
-        blocks = xp.minimum(xp.arange(round_up(size, height)), size - 1).reshape(-1, height)
-        return lax.collapse(lax.map(checkpoint(rows), blocks), 0, 2)[:size].reshape(part.shape)
+        return map_blocks(rows, size, ROWS_PER_BLOCK).reshape(part.shape)
 
     return on_real_parts(multiply, array)

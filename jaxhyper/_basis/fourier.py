@@ -109,11 +109,9 @@ class Fourier(Basis):
         mean = coefficients[degree : degree + 1]
         return join_waves(mean, positive + negative, 1j * (positive - negative))
 
-    def to_orthonormal(self, coefficients: Array) -> Array:
-        return self.to_public(coefficients)
-
-    def from_orthonormal(self, coefficients: Array) -> Array:
-        return self.from_public(coefficients)
+    # The public functions already have a norm of 1.
+    to_orthonormal = to_public
+    from_orthonormal = from_public
 
 
 def _wavenumbers(size: int) -> np.ndarray:

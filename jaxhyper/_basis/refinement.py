@@ -10,8 +10,15 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.chebyshev import times_t
 from jaxhyper._basis.pieces import ChebyshevPieces, ratio
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import fit_shape, is_traced, matmul, real_dtype, round_up, scale_rows
-from jaxhyper._core.backend import at, checkpoint, lax, to_jax, uses_numpy, xp
+from jaxhyper._core.arrays import (
+    fit_shape,
+    is_traced,
+    map_blocks,
+    matmul,
+    real_dtype,
+    scale_rows,
+)
+from jaxhyper._core.backend import at, lax, to_jax, uses_numpy, xp
 
 # Entries of the change-of-interval matrices that exist at once.
 MATRIX_ENTRIES = 2**22
@@ -80,16 +87,12 @@ def refine(axis: Axis, refinement: Refinement, coefficients: Array) -> Array:
     terms, rest = series.shape[1], series.shape[2:]
     series = series.reshape(len(series), terms, math.prod(rest))
 
-    @checkpoint
     def on_pieces(pieces: Array) -> Array:
         matrices = _change_of_interval(centres[pieces], scales[pieces], terms)
         matrices = fit_shape(matrices.T, [len(pieces), new.degree + 1])
         return matmul(matrices.astype(series.dtype), series[parents[pieces]])
 
-    count = new.num_pieces
-    height = min(max(MATRIX_ENTRIES // terms**2, 1), count)
-    batches = np.minimum(np.arange(round_up(count, height)), count - 1).reshape(-1, height)
-    local = lax.collapse(lax.map(on_pieces, xp.asarray(batches)), 0, 2)[:count]
+    local = map_blocks(on_pieces, new.num_pieces, max(MATRIX_ENTRIES // terms**2, 1))
     return scale_rows(~new.is_padding, local).reshape(new.size, *rest)
 
 

@@ -14,7 +14,7 @@ import threadpoolctl
 from jax import Array
 
 from jaxhyper._core import numpy_forms
-from jaxhyper._core.backend import custom_jvp, lax, numpy_form, uses_numpy, xp
+from jaxhyper._core.backend import checkpoint, custom_jvp, lax, numpy_form, uses_numpy, xp
 from jaxhyper._core.contexts import standard_promotion
 
 # Accelerators multiply matrices in low precision unless told otherwise.
@@ -149,6 +149,13 @@ def where_rows(mask: Array | np.ndarray, if_true: Any, if_false: Any) -> Any:
         return xp.where(mask.reshape(-1, *(1,) * (first.ndim - 1)), first, second)
 
     return jax.tree.map(choose, if_true, if_false)
+
+
+def map_blocks(function: Callable[[Array], Array], count: int, height: int) -> Array:
+    """`function(arange(count))`, with the work of at most `height` rows in memory at once."""
+    height = min(height, count)
+    blocks = xp.minimum(xp.arange(round_up(count, height)), count - 1).reshape(-1, height)
+    return lax.collapse(lax.map(checkpoint(function), blocks), 0, 2)[:count]
 
 
 def on_real_parts(linear_map: Callable[[Array], Array], array: Array) -> Array:

@@ -55,9 +55,13 @@ def _stand_in(x: Array, is_replaced: Array, other: Array) -> Array:
 _stand_in.defjvp(lambda primals, tangents: (_stand_in(*primals), tangents[0]))
 
 
-def _place(
-    x: Array, bounds: Array, periodic: bool, outside: str, is_mapped: bool
+def place(
+    x: Array, bounds: Array, periodic: bool, outside: str, is_mapped: bool = True
 ) -> tuple[Array, Array]:
+    """Return finite points, and a mask of those at which the value is NaN.
+
+    Unless the rule is to extrapolate they lie in [-1, 1], or if not `is_mapped` between the bounds.
+    """
     fixed = lax.stop_gradient
     moved, lost = _strays(x, bounds, periodic, outside)
     x, bounds = _in_one_type(x, bounds)
@@ -80,18 +84,10 @@ def _place(
     return xp.where(is_clamped, end, inside) + change * slope, lost
 
 
-def place(x: Array, bounds: Array, periodic: bool, outside: str) -> tuple[Array, Array]:
-    """Return finite reference points, and a mask of those at which the value is NaN.
-
-    The points lie in [-1, 1] unless the rule is to extrapolate.
-    """
-    return _place(x, bounds, periodic, outside, is_mapped=True)
-
-
 def position(axis: Axis, x: Array, outside: str, dtype: np.dtype) -> tuple[Array, Array]:
     """`place` for any axis: what `axis.functions` takes, for values of the real type `dtype`."""
     # On a piecewise axis points keep their own coordinates and digits, which a narrow piece needs.
-    x, lost = _place(x, axis.bounds, axis.periodic, outside, is_mapped=not axis.is_piecewise)
+    x, lost = place(x, axis.bounds, axis.periodic, outside, is_mapped=not axis.is_piecewise)
     return x if axis.is_piecewise else x.astype(dtype), lost
 
 

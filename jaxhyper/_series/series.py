@@ -142,10 +142,6 @@ class Series(abc.ABC):
         """A train on the same axes."""
         return TrainSeries(tuple(cores), self.domain, self.basis, self.pieces)
 
-    def with_tensor(self, tensor: Array) -> "DenseSeries":
-        """A dense series on the same axes."""
-        return DenseSeries(tensor, self.domain, self.basis, self.pieces)
-
     def map_axes(self, linear_maps: Sequence[LinearMap]) -> Self:
         """`map_axis` with one map for each axis."""
         result = self
@@ -303,7 +299,7 @@ class TrainSeries(Series):
 
     @kernel(jit=False)
     def as_dense(self) -> DenseSeries:
-        return self.with_tensor(self.array())
+        return DenseSeries(self.array(), self.domain, self.basis, self.pieces)
 
     def as_train(self) -> Self:
         return self

@@ -15,7 +15,7 @@ from jaxhyper._series.evaluate import chain, rules
 from jaxhyper._series.evaluate.cost import Kernel
 from jaxhyper._series.evaluate.kernels import Query, Tables, run
 from jaxhyper._series.evaluate.sums import is_at_most
-from jaxhyper._series.evaluate.tables import TableStore
+from jaxhyper._series.evaluate.tables import TableSource
 from jaxhyper._series.outside import is_lost, spoil
 from jaxhyper._series.series import DenseSeries, Series
 
@@ -41,7 +41,7 @@ def _over_points(
     return on_each_device(local, series, xp.broadcast_arrays(*x))
 
 
-def from_store(store: TableStore | None, series: Series, x: Sequence[Any], outside: str) -> Array:
+def from_store(store: TableSource | None, series: Series, x: Sequence[Any], outside: str) -> Array:
     """The values `(*points, *value)`, under any transformation. `store` is that of the series."""
     at_vectors = functools.partial(rules.evaluate, Query(outside), store)
     return _over_points(at_vectors, series, x, outside)

@@ -21,7 +21,7 @@ from jaxhyper._series import Series
 from jaxhyper._series.evaluate import broadcast, chain, programs
 from jaxhyper._series.evaluate.cost import COMPILED, KEPT
 from jaxhyper._series.evaluate.host import OnHost
-from jaxhyper._series.evaluate.tables import TableStore, part_in_precision
+from jaxhyper._series.evaluate.tables import TableSource, part_in_precision, table_store
 from jaxhyper._series.operation import check_single
 from jaxhyper._series.outside import OUTSIDE_RULES
 
@@ -50,15 +50,15 @@ class Evaluator:
             return self._for_compiled_code(arrays, outside=outside)
         if is_traced(arrays):
             # An eager `grad` or `vmap` shares its programs with approximants of the same shape.
-            return broadcast.at_points(self._store.series, arrays, outside)
-        if math.prod(shape) <= self._most_on_host and not _is_sharded(arrays):
+            return broadcast.at_points(self.store.series, arrays, outside)
+        if math.prod(shape) <= self._most_on_host and not programs.is_sharded(arrays):
             return self._by_numpy(arrays, outside)
-        if chain.suits(self._store.series, arrays):
+        if chain.suits(self.store.series, arrays):
             with jax.core.eval_context():
-                values = broadcast.at_points(self._store.series, arrays, outside)
+                values = broadcast.at_points(self.store.series, arrays, outside)
             # JAX may read a NumPy array after the call returns, when its owner could change it.
             return values.block_until_ready()
-        function = programs.for_points(self._store, arrays, shape, outside)
+        function = programs.for_points(self.store, arrays, shape, outside)
         if all(map(_is_plain_float, x)) and not _may_round(g):
             self._last = _kind(x, outside), function
         with jax.core.eval_context():
@@ -93,7 +93,7 @@ class Evaluator:
 
     @functools.cached_property
     def _most_on_host(self) -> float:
-        return -1 if _is_sharded(self._series) else broadcast.most_for_numpy(self._in_use)
+        return -1 if programs.is_sharded(self._series) else broadcast.most_for_numpy(self._in_use)
 
     @functools.cached_property
     def _host(self) -> OnHost | None:
@@ -109,32 +109,44 @@ class Evaluator:
         return None if is_tied else self._host
 
     @functools.cached_property
-    def _store(self) -> TableStore:
-        return TableStore(self._series, KEPT)
+    def store(self) -> TableSource:
+        """The part of g that is in use, and its tables for eager calls."""
+        return table_store(self._series, KEPT)
 
     @functools.cached_property
     def _for_compiled_code(self) -> Callable[..., Array]:
         """g as a function of traced points, with its tables as constants."""
-        store = TableStore(self._series, COMPILED)
+        store = table_store(self._series, COMPILED)
         at_points = functools.partial(broadcast.from_store, store, store.series)
         return jax.jit(at_points, static_argnames="outside")
 
 
-def at_points(
-    g: Series, x: Sequence[ArrayLike], outside: str, evaluators: dict[bool, Evaluator] | None = None
-) -> Array:
-    """`Evaluator.at_points`, where `evaluators` holds those of g by the setting of x64."""
-    evaluators = {} if evaluators is None else evaluators
+#: Those that g has so far, by the setting of x64.
+Evaluators = dict[bool, Evaluator] | None
+
+
+def _evaluator(g: Series, evaluators: Evaluators) -> Evaluator:
     has_x64 = versions.has_x64()
-    if (evaluator := evaluators.get(has_x64)) is None:
-        evaluator = Evaluator(g)
-        # NumPy leaves can change, so nothing that is made from them is kept.
-        if all(isinstance(leaf, Array) for leaf in jax.tree.leaves(g)) and not is_traced(g):
-            evaluators[has_x64] = evaluator
-    return evaluator.at_points(x, outside)
+    if evaluators and has_x64 in evaluators:
+        return evaluators[has_x64]
+    evaluator = Evaluator(g)
+    # NumPy leaves can change, so nothing that is made from them is kept.
+    is_fixed = all(isinstance(leaf, Array) for leaf in jax.tree.leaves(g)) and not is_traced(g)
+    if evaluators is not None and is_fixed:
+        evaluators[has_x64] = evaluator
+    return evaluator
 
 
-def on_grid(g: Series, axes: Sequence[ArrayLike], outside: str) -> Array:
+def at_points(
+    g: Series, x: Sequence[ArrayLike], outside: str, evaluators: Evaluators = None
+) -> Array:
+    """`Evaluator.at_points`."""
+    return _evaluator(g, evaluators).at_points(x, outside)
+
+
+def on_grid(
+    g: Series, axes: Sequence[ArrayLike], outside: str, evaluators: Evaluators = None
+) -> Array:
     """The values on a tensor grid, in shape `(*lengths, *value)`."""
     vectors = _check_arguments(g, axes, outside)
     for axis, x in enumerate(vectors):
@@ -145,9 +157,7 @@ def on_grid(g: Series, axes: Sequence[ArrayLike], outside: str) -> Array:
             )
     shape = tuple(x.shape[0] for x in vectors)
     _check_result(g, shape)
-    if not is_traced(g):
-        with jax.core.eval_context():
-            g = part_in_precision(g)
+    g = g if is_traced(g) else _evaluator(g, evaluators).store.series
     with contextlib.nullcontext() if is_traced((g, vectors)) else jax.core.eval_context():
         return broadcast.on_grid(g, vectors, outside)
 
@@ -197,10 +207,6 @@ def _check_result(g: Series, shape: tuple[int, ...]) -> None:
 
 def _kind(x: Sequence[Any], outside: str) -> Any:
     return outside, *((type(a), getattr(a, "shape", None), getattr(a, "dtype", None)) for a in x)
-
-
-def _is_sharded(tree: Any) -> bool:
-    return any(map(programs.is_sharded, jax.tree.leaves(tree)))
 
 
 def _is_plain_float(x: Any) -> bool:

@@ -160,13 +160,13 @@ class Workload(NamedTuple):
         return self.points >= least and max(self.orders) == 1 and not uses_numpy()
 
 
-def choose(series: Series, work: Workload, get_profile: Callable[[], Profile]) -> Kernel:
+def choose(series: Series, work: Workload, get_profile: Callable[[Series], Profile]) -> Kernel:
     """The kernel that takes the least time, making its tables included."""
     if 0 in series.ranks + series.value_shape:
         return Kernel.plain(series)
     layouts: list[list[Reading]] = [[] for _ in series.axes]
     if work.allows_patches():
-        profile = get_profile()
+        profile = get_profile(series)
         for found, axis, spectrum in zip(layouts, series.axes, profile.spectra, strict=True):
             if _can_tabulate(axis, work):
                 pairs = patches.layouts(axis.basis, *spectrum, float(jnp.finfo(series.dtype).eps))
@@ -203,10 +203,6 @@ def _oversampled(axis: Axis, dtype: Any) -> Reading:
     return Reading(Way.OVERSAMPLED, taps, cells)
 
 
-def _function_time(axis: Axis) -> float:
-    return axis.size * FUNCTION_TIME
-
-
 def _best_reading(
     series: Series, index: int, columns: int, work: Workload, layouts: Sequence[Reading]
 ) -> tuple[float, Reading]:
@@ -215,7 +211,9 @@ def _best_reading(
     if axis.is_piecewise:
         return 0, Reading(Way.PIECES, axis.degree + 1)
     columns *= work.orders[index]
-    options = [(_function_time(axis) + columns * (axis.size * PRODUCT_TIME + STORE_TIME), SUMS)]
+    options = [
+        (axis.size * FUNCTION_TIME + columns * (axis.size * PRODUCT_TIME + STORE_TIME), SUMS)
+    ]
 
     def add(reading: Reading, row_time: float, max_bytes: int) -> None:
         if (size := reading.rows * columns * itemsize) <= max_bytes:
@@ -253,7 +251,7 @@ def _merged_axes(series: Series) -> tuple[float, int]:
     total = math.prod(series.sizes + series.value_shape)
     fronts = list(itertools.accumulate(series.sizes, lambda a, b: a * b))
     stored, merged = min((front + total // front, k) for k, front in enumerate(fronts, 1))
-    return total * PRODUCT_TIME + stored * STORE_TIME + _function_time(series.axes[0]), merged
+    return total * PRODUCT_TIME + stored * STORE_TIME + series.sizes[0] * FUNCTION_TIME, merged
 
 
 def _dense_kernel(
@@ -265,7 +263,7 @@ def _dense_kernel(
     columns = math.prod(series.sizes[1:] + series.value_shape)
     time, first = _best_reading(series, 0, columns, work, layouts[0])
     time += columns * STORE_TIME * (first != SUMS)
-    plain, rest = _merged_axes(series)[0], sum(map(_function_time, series.axes[1:]))
+    plain, rest = _merged_axes(series)[0], sum(series.sizes[1:]) * FUNCTION_TIME
     if first == SUMS or plain < time:
         return plain + rest, Kernel.plain(series)
     return time + rest, Kernel((first, *(SUMS,) * (series.ndim - 1)), ())

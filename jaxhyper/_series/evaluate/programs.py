@@ -3,19 +3,21 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhyper._core import backend
 from jaxhyper._core.arrays import round_up
+from jaxhyper._core.backend import xp
 from jaxhyper._core.inputs import to_inexact
 from jaxhyper._series.evaluate import broadcast
 from jaxhyper._series.evaluate.cost import Kernel
 from jaxhyper._series.evaluate.kernels import Query
-from jaxhyper._series.evaluate.tables import TableStore
+from jaxhyper._series.evaluate.tables import TableSource
 from jaxhyper._series.series import Series
 
 # Padding costs time, so this many shapes of points get a program each. Later ones, as in a loop,
@@ -25,26 +27,21 @@ OWN_PROGRAMS = 4
 MAX_COPIED = 2**21
 
 
-class Program(NamedTuple):
-    """A jitted function of the leaves of a series and its tables, and then of the coordinates."""
-
-    function: Callable[..., Array]
-    own_shapes: set[Any]
-
-
 @functools.lru_cache(maxsize=256)
-def _program(kernel: Kernel, structure: Any, outside: str) -> Program:
+def _program(kernel: Kernel, structure: Any, outside: str) -> tuple[Any, set[Any]]:
+    """A jitted function of all leaves and coordinates, and the shapes that it is compiled for."""
+
     # Flat arguments, none of them static, are by far the quickest to dispatch.
     def evaluate(*arrays: Array) -> Array:
         series, tables = jax.tree.unflatten(structure, arrays[: structure.num_leaves])
         x = [to_inexact(each) for each in arrays[structure.num_leaves :]]
         return broadcast.by_kernel(kernel, series, tables, x, outside)
 
-    return Program(jax.jit(evaluate), set())
+    return jax.jit(evaluate), set()
 
 
 def for_points(
-    store: TableStore, x: Sequence[Any], shape: tuple[int, ...], outside: str
+    store: TableSource, x: Sequence[Any], shape: tuple[int, ...], outside: str
 ) -> Callable[..., Array]:
     """A function, with no checks, of coordinates like x, which broadcast to `shape`."""
     count, shapes = math.prod(shape), tuple(each.shape for each in x)
@@ -65,12 +62,13 @@ def for_points(
 
     def reshaped(*x: Any) -> Array:
         with jax.core.eval_context():
-            if any(map(is_sharded, x)):
+            if is_sharded(x):
                 return function(*x)
             if count > MAX_COPIED:
                 return _in_blocks(function, x, shape)
             values = function(*(_padded(each, shape, length) for each in x))
-            return _trimmed(values, count, shape + store.series.value_shape, x)
+            is_on_device = any(isinstance(each, Array) for each in x)
+            return _trimmed(values, count, shape + store.series.value_shape, is_on_device)
 
     return reshaped
 
@@ -101,35 +99,18 @@ def _in_blocks(function: Callable[..., Array], x: Sequence[Any], shape: tuple[in
     return jnp.concatenate(blocks, len(shape) + axis)
 
 
-def is_sharded(x: Any) -> bool:
-    """Whether an array lies on several devices."""
-    return isinstance(x, Array) and len(x.sharding.device_set) > 1
+def is_sharded(tree: Any) -> bool:
+    """Whether any array lies on several devices."""
+    return any(isinstance(x, Array) and len(x.devices()) > 1 for x in jax.tree.leaves(tree))
 
 
-def _pad(xp: Any, x: Any, shape: tuple[int, ...], length: int) -> Any:
+# Points on the device stay there. For others NumPy does these steps, and compiles nothing.
+@backend.kernel("shape", "length", is_large=lambda x, *_: isinstance(x, Array))
+def _padded(x: Any, shape: tuple[int, ...], length: int) -> Array:
     flat = xp.broadcast_to(x, shape).ravel()
     return xp.concatenate([flat, xp.zeros(length - len(flat), flat.dtype)])
 
 
-def _trim(values: Any, count: int, shape: tuple[int, ...]) -> Any:
+@backend.kernel("count", "shape", "is_on_device", is_large=lambda *arguments: arguments[-1])
+def _trimmed(values: Array, count: int, shape: tuple[int, ...], is_on_device: bool) -> Array:
     return values[:count].reshape(shape)
-
-
-_pad_on_device = jax.jit(_pad, static_argnums=(0, 2, 3))
-_trim_on_device = jax.jit(_trim, static_argnums=(1, 2))
-
-
-def _padded(x: Any, shape: tuple[int, ...], length: int) -> Any:
-    """Broadcast, flatten and pad coordinates where they are. NumPy compiles nothing to do so."""
-    return (
-        _pad_on_device(jnp, x, shape, length)
-        if isinstance(x, Array)
-        else _pad(np, x, shape, length)
-    )
-
-
-def _trimmed(values: Array, count: int, shape: tuple[int, ...], x: Sequence[Any]) -> Array:
-    """Keep `count` values and reshape, on the device if any of the points x were."""
-    if any(isinstance(each, Array) for each in x):
-        return _trim_on_device(values, count, shape)
-    return jax.device_put(_trim(jax.device_get(values), count, shape))

@@ -21,7 +21,7 @@ from jaxhyper._core.rules import costly, jvp_of_varying, restrict, shielded, var
 from jaxhyper._series import extent
 from jaxhyper._series.evaluate.cost import Kernel
 from jaxhyper._series.evaluate.kernels import Query, run
-from jaxhyper._series.evaluate.tables import TableSource, TableStore
+from jaxhyper._series.evaluate.tables import TableSource
 from jaxhyper._series.outside import position
 from jaxhyper._series.series import Series
 
@@ -34,7 +34,7 @@ UNKNOWN_COUNT = 2**12
 Points = tuple[Array, ...]
 
 
-def evaluate(query: Query, store: TableStore | None, series: Series, x: Points) -> Array:
+def evaluate(query: Query, store: TableSource | None, series: Series, x: Points) -> Array:
     """The values `(n, *slopes, *value)` at points given as one vector for each variable."""
     if uses_numpy():
         return _from_source(query, TableSource(series), x)
@@ -42,7 +42,7 @@ def evaluate(query: Query, store: TableStore | None, series: Series, x: Points) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _batched(query: Query, store: TableStore | None, series: Series, x: Points) -> Array:
+def _batched(query: Query, store: TableSource | None, series: Series, x: Points) -> Array:
     fast = jax.custom_batching.custom_vmap(lambda series, x: _fastest(query, store, series, x))
 
     @fast.def_vmap
@@ -59,7 +59,7 @@ def _batched(query: Query, store: TableStore | None, series: Series, x: Points) 
 
 
 def _evaluate_jvp(
-    query: Query, store: TableStore | None, primals: Any, tangents: Any
+    query: Query, store: TableSource | None, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
     (series, x), (change, dx) = primals, tangents
     # The breaks of a piecewise axis shape its functions, so they count among the coefficients.
@@ -104,7 +104,7 @@ def _on_each_member(query: Query, batched: Any, series: Series, x: Points) -> Ar
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _fastest(query: Query, store: TableStore | None, series: Series, x: Points) -> Array:
+def _fastest(query: Query, store: TableSource | None, series: Series, x: Points) -> Array:
     if store is not None:
         return _from_source(query, store, x)
     return extent.on_series_in_use(lambda part: _from_source(query, TableSource(part), x), series)
@@ -119,7 +119,7 @@ def _from_source(query: Query, source: TableSource, x: Points) -> Array:
     count = UNKNOWN_COUNT if jax.export.is_symbolic_dim(x[0].shape[0]) else len(x[0])
 
     def at(query: Query, derivative: tuple[int, ...] = ()) -> Array:
-        kernel, *arrays = source.prepare(query, count, derivative if any(derivative) else ())
+        kernel, *arrays = source.derived(derivative).prepare(query, count)
         # XLA would otherwise fold work on a large constant, for as long as half a minute.
         return run(query, kernel, *lax.optimization_barrier(arrays), x)  # type: ignore[call-arg]
 

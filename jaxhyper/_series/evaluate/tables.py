@@ -1,10 +1,11 @@
 """Make the tables that a kernel reads, and keep those of a concrete series."""
 
 import concurrent.futures
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import jax
 from jax import Array
@@ -22,18 +23,8 @@ from jaxhyper._series.evaluate.kernels import Query, Tables, run
 from jaxhyper._series.operation import part_in_use
 from jaxhyper._series.series import DenseSeries, Series
 
-T = TypeVar("T")
-
 # A store drops its oldest tables once it holds more bytes than this.
 MAX_KEPT_BYTES = 2**28
-
-
-class Prepared(NamedTuple):
-    """All that `run` needs but the query and the points."""
-
-    kernel: Kernel
-    series: Series
-    tables: Tables
 
 
 def _tabulate(basis: Basis, reading: Reading, coefficients: Array) -> Array:
@@ -90,79 +81,69 @@ def _derivative(series: Series, orders: tuple[int, ...]) -> Series:
     return series
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class TableSource:
-    """Chooses kernels for a series that may be traced, and makes their tables in each call."""
+    """Chooses kernels for a series, and makes their tables."""
 
-    def __init__(self, series: Series, reuse: Reuse = ONCE) -> None:
-        self.series, self.reuse = series, reuse
+    series: Series
+    reuse: Reuse = ONCE
+    #: `keep(key, make)` is `make()`, or what that gave for this key before.
+    keep: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, make: make()
+    profile: Callable[[Series], Profile] = Profile.worst
 
-    def kernel(self, query: Query, count: int, derivative: tuple[int, ...] = ()) -> Kernel:
-        """The kernel for this many points of the series, or of a partial derivative."""
-        series, orders = self._derived(derivative), query.orders(self.series.ndim)
+    def kernel(self, query: Query, count: int) -> Kernel:
+        """The kernel for this many points."""
+        orders = query.orders(self.series.ndim)
         work = Workload(count, orders, query.outside == "extrapolate", self.reuse)
-        return self._choose(series, work, derivative)
+        return self.keep(work, lambda: choose(self.series, work, self.profile))
 
-    def prepare(self, query: Query, count: int, derivative: tuple[int, ...] = ()) -> Prepared:
-        """That kernel, with its tables."""
-        series, kernel = self._derived(derivative), self.kernel(query, count, derivative)
+    def prepare(self, query: Query, count: int) -> tuple[Kernel, Series, Tables]:
+        """All that `run` needs but the query and the points."""
+        series, kernel = self.series, self.kernel(query, count)
         if not kernel.has_tables:
-            return Prepared(kernel, series, (None,) * series.ndim)
-        orders = query.orders(series.ndim)
-        tables = self.keep(
-            (derivative, kernel, orders), lambda: make_tables(kernel, orders, series)
+            return kernel, series, (None,) * series.ndim
+        key = kernel, query.orders(series.ndim)
+        return kernel, series, self.keep(key, lambda: make_tables(*key, series))
+
+    def derived(self, orders: tuple[int, ...]) -> "TableSource":
+        """The source of a partial derivative."""
+        if not any(orders):
+            return self
+        series = self.keep(orders, lambda: _derivative(self.series, orders))
+        return TableSource(
+            series, self.reuse, lambda key, make: self.keep((orders, key), make), self.profile
         )
-        return Prepared(kernel, series, tables)
-
-    def _derived(self, orders: tuple[int, ...]) -> Series:
-        return (
-            self.keep(orders, lambda: _derivative(self.series, orders)) if orders else self.series
-        )
-
-    def _choose(self, series: Series, work: Workload, derivative: tuple[int, ...]) -> Kernel:
-        return choose(series, work, lambda: Profile.worst(series))
-
-    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
-        """`make()`, or what it gave for this key before."""
-        return make()
 
 
-class TableStore(TableSource):
-    """Keeps the tables of a concrete series, and fits them to the decay of its coefficients.
+def table_store(series: Series, reuse: Reuse) -> TableSource:
+    """A source that keeps the tables of a concrete series, and fits them to its decay.
 
     They cannot go stale: no JAX array ever changes, and a store serves one setting of x64.
     """
+    has_x64, kept = versions.has_x64(), dict[Hashable, Any]()
 
-    def __init__(self, series: Series, reuse: Reuse) -> None:
-        self._has_x64 = versions.has_x64()
-        self._arrays: dict[Hashable, Any] = {}
-        self._kernels: dict[Hashable, Kernel] = {}
-        super().__init__(
-            self._in_no_context(lambda: jax.device_put(part_in_precision(series))), reuse
-        )
-
-    def _choose(self, series: Series, work: Workload, derivative: tuple[int, ...]) -> Kernel:
-        if (key := (work, derivative)) not in self._kernels:
-            self._kernels[key] = choose(series, work, lambda: Profile.measure(series))
-        return self._kernels[key]
-
-    def keep(self, key: Hashable, make: Callable[[], T]) -> T:
-        if (arrays := self._arrays.get(key)) is None:
-            arrays = self._in_no_context(make)
-            kept = [*self._arrays.items(), (key, arrays)]
-            while len(kept) > 1 and _num_bytes([each for _, each in kept]) > MAX_KEPT_BYTES:
-                del kept[0]
-            self._arrays = dict(kept)
-        return arrays
-
-    def _in_no_context(self, make: Callable[[], T]) -> T:
+    def in_no_context(make: Callable[[], Any]) -> Any:
         """Compute on a new thread, since an array belongs to the trace and the mesh of its own."""
 
-        def compute() -> T:
-            with versions.enable_x64(self._has_x64):
+        def compute() -> Any:
+            with versions.enable_x64(has_x64):
                 return make()
 
         with concurrent.futures.ThreadPoolExecutor(1) as thread:
             return thread.submit(compute).result()
+
+    def keep(key: Hashable, make: Callable[[], Any]) -> Any:
+        nonlocal kept
+        if (found := kept.get(key)) is None:
+            found = in_no_context(make)
+            items = [*kept.items(), (key, found)]
+            while len(items) > 1 and _num_bytes([each for _, each in items]) > MAX_KEPT_BYTES:
+                del items[0]
+            kept = dict(items)
+        return found
+
+    in_use = in_no_context(lambda: jax.device_put(part_in_precision(series)))
+    return TableSource(in_use, reuse, keep, Profile.measure)
 
 
 def part_in_precision(series: Series) -> Series:
@@ -171,4 +152,4 @@ def part_in_precision(series: Series) -> Series:
 
 
 def _num_bytes(tree: Any) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))

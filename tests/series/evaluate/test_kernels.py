@@ -184,7 +184,7 @@ def test_only_many_points_get_tables_and_these_go_with_their_approximant():
 
 def test_a_store_drops_its_oldest_tables(monkeypatch):
     monkeypatch.setattr(tables, "MAX_KEPT_BYTES", 2000)
-    store = tables.TableStore(random_series([C], [3])._series, ONCE)
+    store = tables.table_store(random_series([C], [3])._series, ONCE)
     kept = [weakref.ref(store.keep(key, lambda: np.zeros(100))) for key in range(3)]
     assert [each() is not None for each in kept] == [False, True, True]
 
