@@ -69,7 +69,7 @@ class Evaluator:
         if not self._host or (values := self._host.at_points(points, outside)) is None:
             with using_numpy():
                 values = broadcast.at_points(self._in_use, points, outside)
-        if self._for_numbers and not any(isinstance(each, Array) for each in x):
+        if self._for_numbers and not any(map(_is_tied, x)):
             with jax.core.eval_context():
                 return self._for_numbers.to_device(values)
         return to_jax(values, (self._series, x))
@@ -77,9 +77,11 @@ class Evaluator:
     def _without_checks(self, x: Sequence[Any], outside: str) -> Array | None:
         """The checks can take longer than the sums, so calls that cannot fail them go without."""
         values = None
-        if NUMBERS.issuperset(map(type, x)):
+        if NUMBERS.issuperset(map(type, x)) or all(map(_is_number, x)):
             if self._for_numbers and isinstance(outside, str) and outside in OUTSIDE_RULES:
-                values = self._for_numbers.at_point(x)
+                values = self._for_numbers.at_point(
+                    [a if type(a) in NUMBERS else a.item() for a in x]
+                )
         else:
             kind, function = self._last
             values = function(*x) if kind and kind == _kind(x, outside) else None
@@ -105,8 +107,7 @@ class Evaluator:
         g = self._series
         if g.domain.ndim > 2 or is_traced(g) or _may_round(g):
             return None
-        is_tied = any(isinstance(leaf, Array) and leaf.committed for leaf in jax.tree.leaves(g))
-        return None if is_tied else self._host
+        return None if any(map(_is_tied, jax.tree.leaves(g))) else self._host
 
     @functools.cached_property
     def store(self) -> TableSource:
@@ -207,6 +208,15 @@ def _check_result(g: Series, shape: tuple[int, ...]) -> None:
 
 def _kind(x: Sequence[Any], outside: str) -> Any:
     return outside, *((type(a), getattr(a, "shape", None), getattr(a, "dtype", None)) for a in x)
+
+
+def _is_tied(x: Any) -> bool:
+    return isinstance(x, Array) and x.committed
+
+
+def _is_number(x: Any) -> bool:
+    is_scalar = _is_plain_float(x) and not np.ndim(x) and not isinstance(x, jax.core.Tracer)
+    return type(x) in NUMBERS or (is_scalar and not _is_tied(x))
 
 
 def _is_plain_float(x: Any) -> bool:

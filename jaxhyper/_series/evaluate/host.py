@@ -6,6 +6,7 @@ the functions of its axis. On a piecewise axis, and with an oversampled table, t
 """
 
 import cmath
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,10 +15,12 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
+from scipy.interpolate import BSpline
 
 from jaxhyper._basis.axis import Axis
+from jaxhyper._basis.spline import BSplines
 from jaxhyper._core.arrays import real_dtype
-from jaxhyper._core.backend import using_numpy, xp
+from jaxhyper._core.backend import using_numpy
 from jaxhyper._series.cores import unfold
 from jaxhyper._series.evaluate import nufft
 from jaxhyper._series.outside import position, reference
@@ -71,12 +74,18 @@ class OnHost:
         """A result as a JAX array, which is tied to no device."""
         shape, calls = self._streak
         self._streak = values.shape, calls + 1 if shape == values.shape else 0
-        return (_identity if self._streak[1] >= CALLS_BEFORE_COMPILING else jax.device_put)(values)
+        if self._streak[1] >= CALLS_BEFORE_COMPILING:
+            # A transfer guard may refuse this way.
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return _identity(values)
+        return jax.device_put(values)
 
     @using_numpy()
     def at_points(self, x: Sequence[Any], outside: str) -> Any:
         """The values at broadcast points, or None where the general kernels do better."""
-        if any(axis.is_piecewise for axis in self._axes[len(self._matrices) :]):
+        later = self._axes[len(self._matrices) :]
+        is_blocks = bool(later) and all(axis.is_piecewise for axis in self._axes)
+        if not is_blocks and any(axis.is_piecewise for axis in later):
             return None
         x, real, places = np.broadcast_arrays(*x), real_dtype(self._dtype), []
         lost: Any = False
@@ -91,11 +100,12 @@ class OnHost:
                 t = reference(axis, t, real)
             places.append(t)
         values = np.empty((x[0].size, math.prod(self._shape)), self._dtype)
-        widths = [matrix.shape[1] for matrix in self._matrices]
-        widths += [axis.size for axis in self._axes[len(self._matrices) :]]
-        step = max(CHUNK_ENTRIES // max(TABLE_SIZE, *widths), 32)
+        widths = [matrix.shape[1] for matrix in self._matrices] + [axis.size for axis in later]
+        width = math.prod(axis.degree + 1 for axis in self._axes) if is_blocks else max(widths)
+        sums = self._blocks if is_blocks else self._sums
+        step = max(CHUNK_ENTRIES // max(TABLE_SIZE, width), 32)
         for start in range(0, len(values), step):
-            values[start : start + step] = self._sums([t[start : start + step] for t in places])
+            values[start : start + step] = sums([t[start : start + step] for t in places])
         values[lost] *= np.nan
         return values.reshape(x[0].shape + self._shape)
 
@@ -108,6 +118,16 @@ class OnHost:
                 left, right = self._axes[k].basis.fast.vandermonde(t, self._axes[k].size), values
             values = np.matmul(left[:, None], right.reshape(*left.shape, -1))[:, 0]
         return values
+
+    def _blocks(self, places: Sequence[Any]) -> np.ndarray:
+        """`_sums` for a dense array on pieces, of which each point meets one small block."""
+        windows = [axis.functions(x, axis.size) for axis, x in zip(self._axes, places, strict=True)]
+        sizes = [axis.size for axis in self._axes]
+        offsets = np.indices([axis.degree + 1 for axis in self._axes]).reshape(len(sizes), -1)
+        weights = math.prod(rows[:, k] for (_, rows), k in zip(windows, offsets, strict=True))
+        first = np.ravel_multi_index([first for first, _ in windows], sizes)
+        matrix = self._matrices[0].reshape(math.prod(sizes), -1)
+        return _sparse_product(first, weights, matrix, np.ravel_multi_index(offsets, sizes))
 
     def _core_at(self, index: int, t: Any) -> Any:
         """A core at some points, in shape `(n, rank before · rest)`."""
@@ -124,43 +144,52 @@ class OnHost:
         return _sparse_product(*nufft.locate(basis, *layout, t), self._tables[index])
 
 
-def _sparse_product(first: Any, weights: Any, matrix: Any) -> np.ndarray:
-    """For each point, the weighted sum of the rows of `matrix` from `first` on."""
+def _sparse_product(first: Any, weights: Any, matrix: Any, offsets: Any = None) -> np.ndarray:
+    """For each point, a weighted sum of rows: those from `first` on, or at `offsets` from it."""
     count, width = weights.shape
-    columns = first[:, None] + np.arange(width, dtype=np.int32)
-    starts = np.arange(0, weights.size + 1, width, dtype=np.int32)
+    columns = first[:, None] + (np.arange(width) if offsets is None else offsets)
+    starts = np.arange(0, weights.size + 1, width)
     arrays = weights.astype(matrix.dtype, "C").ravel(), columns.ravel(), starts
     return scipy.sparse.csr_array(arrays, shape=(count, len(matrix))) @ matrix
 
 
 def _functions(axis: Axis) -> Callable[[float], tuple[int, np.ndarray]]:
     """From a point to the first function of `axis.basis.fast` that it meets, and their values."""
-    lower, upper = axis.bounds.tolist()
-    centre = upper / 2 + lower / 2
-    half = upper / 2 - lower / 2
-    count = axis.degree + 1
+    breaks, count = np.asarray(axis.breaks, float), axis.degree + 1
+    inner, is_periodic = breaks[1:][breaks[1:] < breaks[-1]], axis.periodic
+    centre = float(breaks[-1] / 2 + breaks[0] / 2)
+    half = float(breaks[-1] / 2 - breaks[0] / 2)
 
-    # On a whole axis they are parts of the powers of one number.
+    # Chebyshev polynomials and waves are parts of the powers of one number.
     def powers(base: complex) -> np.ndarray:
         factors = np.empty(count, complex)
         factors.fill(base)
         factors[0] = 1
         return np.multiply.accumulate(factors)
 
-    def polynomials(x: float) -> tuple[int, np.ndarray]:
-        t = min(max((x - centre) / half, -1), 1)
-        return 0, powers(complex(t, math.sqrt((1 - t) * (1 + t)))).real.copy()
+    def polynomials(t: float) -> np.ndarray:
+        t = min(max(t, -1), 1)
+        return powers(complex(t, math.sqrt((1 - t) * (1 + t)))).real.copy()
 
-    def waves(x: float) -> tuple[int, np.ndarray]:
-        row = powers(cmath.rect(1, math.pi * (x - centre) / half)).view(float)[1:]
+    def whole(x: float) -> tuple[int, np.ndarray]:
+        t = (x - centre) / half
+        if not is_periodic:
+            return 0, polynomials(t)
+        row = powers(cmath.rect(1, math.pi * t)).view(float)[1:]
         row[0] = 1
         return 0, row
 
-    @using_numpy()
-    def pieces(x: Any) -> tuple[int, np.ndarray]:
-        first, rows = axis.functions(xp.array([x]), axis.size)
-        return int(first[0]), np.asarray(rows[0])
+    def pieces(x: float) -> tuple[int, np.ndarray]:
+        piece = int(inner.searchsorted(x, "right"))
+        lower, upper = breaks[piece : piece + 2].tolist()
+        return piece * count, polynomials(((x - lower) - (upper - x)) / (upper - lower))
 
-    if axis.is_piecewise:
-        return pieces
-    return waves if axis.periodic else polynomials
+    def splines(x: float) -> tuple[int, np.ndarray]:
+        piece = int(inner.searchsorted(x, "right"))
+        near = knots[piece : piece + 2 * count]
+        return piece, BSpline.construct_fast(near, np.eye(count), count - 1)(x)
+
+    if isinstance(axis, BSplines):
+        knots = np.pad(breaks, count - 1, "edge")
+        return splines
+    return pieces if axis.is_piecewise else whole

@@ -51,22 +51,24 @@ def test_sums_and_tables_match_numpy(g):
         (("legendre", "fourier", "spline"), (70, 131, 9), 12, (2,), complex),
         (("chebyshev", "fourier"), (90, 5), None, (), np.float32),
         (("piecewise", "chebyshev"), (12, 80)),
+        (("spline", "piecewise", "spline"), (9, 12, 7), None, (2,)),
     ],
-    ids=["train", "dense", "pieces"],
+    ids=["train", "dense", "pieces", "blocks"],
 )
 def test_an_eager_call_compiles_nothing_and_a_loop_keeps_its_digits(arguments):
     g = random_series(*arguments)
     x = random_points(g, 2 * MANY)
     expected = numpy_values(g, *x)
     x[0, 7], expected[7] = 9, np.nan
-    calls = [x[:, :FEW], x[:, 5].tolist()]
+    calls = [x[:, :FEW], x[:, 5].tolist(), jax.device_put(x[:, 1].tolist())]
     with compiled_programs() as names:
         firsts = [g(*each) for each in calls]
         assert_close(g(*x), expected, eps=500)
     assert names == []
-    assert_close(firsts[0], expected[:FEW], eps=500)
+    assert_close(np.concatenate([firsts[0], firsts[1:]]), expected[np.r_[:FEW, 5, 1]], eps=500)
     for each, first in zip(calls, firsts, strict=True):
-        *_, last = (g(*each) for _ in range(CALLS_BEFORE_COMPILING + 1))
+        with jax.transfer_guard_host_to_device("disallow"):
+            *_, last = (g(*each) for _ in range(CALLS_BEFORE_COMPILING + 1))
         np.testing.assert_array_equal(last, first, strict=True)
 
 
