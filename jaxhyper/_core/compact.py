@@ -15,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._core import numpy_forms
-from jaxhyper._core.backend import numpy_form
+from jaxhyper._core.backend import numpy_form, xp
+from jaxhyper._core.buffers import scatter
 from jaxhyper._core.contexts import on_one_mesh
 
 # A reduction in one kernel is not vectorised, so longer vectors take the plain way.
@@ -45,6 +46,20 @@ def get(array: Any, *index: Any) -> Array:
 def take(array: ArrayLike, *index: Any) -> Array:
     """`array[index]`, for arrays of integers."""
     return jnp.asarray(array).at[index].get(**IN_RANGE)
+
+
+def _row_starts(array: Array) -> np.ndarray:
+    return np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
+
+
+def along_last(array: Any, places: Array) -> Array:
+    """`take_along_axis` on the last axis, for places that are in range."""
+    return take(array.ravel(), _row_starts(array) + places)
+
+
+def set_along_last(array: Array, places: Array, values: Array, is_wanted: Array) -> Array:
+    """`put_along_axis` on the last axis, where wanted. On NumPy it is done in place."""
+    return scatter(array, xp.where(is_wanted, _row_starts(array) + places, array.size), values)
 
 
 @numpy_form(numpy_forms.put)

@@ -12,26 +12,23 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._adaptive import noise, tolerance
-from jaxhyper._adaptive.cross.bonds import ROW_TILE, Crosses, join
+from jaxhyper._adaptive.cross.bonds import ROW_TILE, Crosses
 from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.tolerance import Goal
-from jaxhyper._core.arrays import fit_shape, true_first
+from jaxhyper._core.arrays import fit_shape
 from jaxhyper._core.backend import xp
 from jaxhyper._core.buffers import (
     extent,
     for_range,
     repeat_while,
-    resized,
-    scatter,
-    update_with_extent,
 )
 from jaxhyper._core.compact import (
+    along_last,
     column_maxima,
     get,
     invert_upper,
     overwrite,
     pair,
-    put,
     take,
     window,
 )
@@ -55,7 +52,7 @@ class Elimination(NamedTuple):
     def inverses(self, count: int) -> Array:
         """L⁻¹ and U⁻ᵀ of the first steps, in shape `(bonds, 2, count, count)`."""
         steps = np.arange(count)
-        factors = _along_last(self.lines[:, :, :count], self.places[:, :, None, :count])
+        factors = along_last(self.lines[:, :, :count], self.places[:, :, None, :count])
         identity = np.eye(count, dtype=factors.dtype)
         return invert_upper(xp.where(steps[:, None] < steps, factors, identity)).mT
 
@@ -88,8 +85,8 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
         i = in_rows.argmax(axis=1).astype(np.int32)
         row = take(rest, bonds, slice(None), i)
         j = (xp.abs(row) * weights[:, 1]).argmax(axis=1).astype(np.int32)
-        pivots = _along_last(row, j[:, None])
-        sizes = _along_last(in_rows, i[:, None]) * state.is_live[:, None]
+        pivots = along_last(row, j[:, None])
+        sizes = along_last(in_rows, i[:, None]) * state.is_live[:, None]
         is_live = sizes[:, 0] > get(thresholds.T, k)
 
         places = pair(i[:, None], j[:, None])
@@ -137,15 +134,6 @@ def _subtract(rest: Array, count: Any, last: Any, weights: Array) -> tuple[Array
         return rest, xp.maximum(state[1], column_maxima(moduli))
 
     return for_range(0, count, shape[1], update, (rest, xp.zeros_like(weights)))
-
-
-def _row_starts(array: Array) -> np.ndarray:
-    return np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
-
-
-def _along_last(array: Any, places: Array) -> Array:
-    """`take_along_axis` on the last axis, for places that are in range."""
-    return take(array.ravel(), _row_starts(array) + places)
 
 
 def factorise(
@@ -224,63 +212,4 @@ def is_knee(moduli: Array) -> Array:
 def at_step(values: Array, steps: Any) -> Array:
     """Each bond's entry at its own step, or 0 if there is no such step."""
     places = xp.clip(steps, 0, values.shape[1] - 1)
-    return xp.where(places == steps, _along_last(values, places[:, None])[:, 0], 0)
-
-
-def were_sampled(crosses: Crosses, places: Array) -> Array:
-    """Whether the rows and columns at some places of the blocks have their fibres and cores."""
-    num_slots = crosses.is_sampled.shape[2]
-    return _along_last(crosses.is_sampled, xp.minimum(places, num_slots - 1)) & (places < num_slots)
-
-
-def keep(layout: Layout, crosses: Crosses, found: Elimination, ranks: Array) -> Crosses:
-    """The crosses of the first `ranks` pivots, each moved to a slot below its bond's rank."""
-    capacity = extent(ranks.max(), layout.max_rank)
-    bonds, slots = np.indices((layout.num_bonds, capacity), np.int32, sparse=True)
-    is_kept = ranks[:, None] > slots
-    steps = _steps_of_slots(found, ranks)[..., :capacity] * is_kept[:, None]
-    places = _along_last(found.places, steps)
-
-    def within(size: int, tables: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = places[:, 0, :size, None], places[:, 1, None, :size]
-        blocks = take(tables[0], bonds[..., None], rows, columns)
-        inverses = _along_last(found.inverses(size), steps[:, :, None, :size])
-        in_use = is_kept[:, None, :size, None] & is_kept[:, None, None, :size]
-        return overwrite(tables[0], blocks), overwrite(tables[1], xp.where(in_use, inverses, 0))
-
-    # What a higher rank has left must be cleared.
-    count = xp.maximum(ranks, crosses.ranks).max()
-    tables = crosses.blocks, resized(crosses.inverses, None, None, capacity, capacity)
-    blocks, inverses = update_with_extent(count, layout.small_rank, capacity, within, tables)
-    partners = _along_last(found.places[:, 1], steps[:, 0])
-    locations = join(layout, crosses, bonds, places[:, 0], partners)[..., :-1]
-    has_rested = ((crosses.num_candidates == 0) & (ranks == crosses.ranks))[:, None, None]
-    points = take(crosses.points, bonds[..., None], np.arange(2)[:, None], places)
-    is_in_place = is_kept[:, None] & (places == slots)
-    return crosses._replace(
-        points=put(crosses.points, points),
-        blocks=blocks,
-        ranks=ranks,
-        inverses=inverses,
-        pivots=xp.where(is_kept, found.pivots[:, :capacity], 1),
-        locations=xp.where(has_rested, fit_shape(crosses.locations, locations.shape), locations),
-        is_sampled=is_in_place & fit_shape(crosses.is_sampled, places.shape),
-    )
-
-
-def _steps_of_slots(found: Elimination, ranks: Array) -> Array:
-    """The step whose row, or column, goes into each slot below the rank.
-
-    One that lies below the rank stays where it is. The others fill the holes, in order.
-    """
-    size, ranks = found.lines.shape[3], ranks[:, None, None]
-    order, taken = np.arange(size, dtype=np.int32), np.indices(found.places.shape, np.int32)[2]
-    steps = xp.full((len(ranks), 2, size), size, np.int32)
-    steps = _set_along_last(steps, found.places, taken, taken < ranks)
-    is_hole, must_move = (order < ranks) & (steps == size), (order >= ranks) & (steps < size)
-    holes, movers = true_first(xp.stack([is_hole, must_move]))
-    return _set_along_last(steps, holes, _along_last(steps, movers), _along_last(is_hole, holes))
-
-
-def _set_along_last(array: Array, places: Array, values: Array, is_wanted: Array) -> Array:
-    return scatter(array, xp.where(is_wanted, _row_starts(array) + places, array.size), values)
+    return xp.where(places == steps, along_last(values, places[:, None])[:, 0], 0)

@@ -7,67 +7,41 @@ The search itself is never differentiated. Under a derivative it takes two steps
    their derivatives in either mode.
 """
 
-import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxhyper._adaptive import train
-from jaxhyper._adaptive.cross.bonds import Crosses
-from jaxhyper._adaptive.derivatives import eager, pivots, tangents
-from jaxhyper._adaptive.derivatives.pivots import Attempt, Found
+from jaxhyper._adaptive.derivatives import eager, pivots
+from jaxhyper._adaptive.derivatives.frozen import Frozen, breaks_of, freeze, with_fresh_samples
+from jaxhyper._adaptive.derivatives.pivots import Attempt
 from jaxhyper._adaptive.drivers.result import Built
 from jaxhyper._adaptive.drivers.traced import Driver
-from jaxhyper._adaptive.fibres.fibres import Fibres
-from jaxhyper._adaptive.layout import Layout
-from jaxhyper._adaptive.search.state import Settings, summary
+from jaxhyper._adaptive.search.state import Settings
 from jaxhyper._adaptive.tolerance import Tolerance
-from jaxhyper._adaptive.train import Parts
 from jaxhyper._adaptive.validation.design import BUDGET_SHARE, Design
 from jaxhyper._core import loops
-from jaxhyper._core.arrays import fit_shape, is_eager
-from jaxhyper._core.backend import checkpoint, to_jax, to_numpy, uses_numpy, using_numpy, xp
-from jaxhyper._core.buffers import with_extent
+from jaxhyper._core.arrays import is_eager
+from jaxhyper._core.backend import to_jax, to_numpy, using_numpy
 from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.info import Info
 from jaxhyper._core.rules import restrict, shielded, varying_leaves
 from jaxhyper._sampling.mixture import (
     NUM_SIZING_POINTS,
     Mixture,
     derivative_aware,
-    follow,
     has_concrete_primals,
     placed,
     zero_tangents,
 )
-from jaxhyper._sampling.target import STATIC, Target
+from jaxhyper._sampling.target import Target
 
 # Sizing the derivatives may take this share of the samples of a budget's initial design.
 SIZING_SHARE = 1 / 4
 
 Operands = tuple[Settings, Tolerance, Design]
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Frozen:
-    """What a search leaves for the derivatives."""
-
-    layout: Layout = dataclasses.field(metadata=STATIC)  #: of the buffers
-    capacities: Layout = dataclasses.field(metadata=STATIC)  #: of the result
-    is_tight: bool = dataclasses.field(metadata=STATIC)  #: whether the buffers are fairly full
-    info: Info
-    attempt: Array
-    crosses: Crosses
-    fibres: Fibres  #: with their pieces in order, and the sizes that fresh samples are to keep
-    samples: Any  #: the fibres' series and the cores' samples, if any core but the last may vary
-    zero_or_nan: Array  #: NaN if a sample was not finite
 
 
 def build(
@@ -103,7 +77,7 @@ def _with_rule(driver: Driver, plain: Callable[..., Any], with_tangents: Callabl
 
 def _search(driver: Driver, target: Target, operands: Operands) -> tuple[Any, ...]:
     cores, frozen = _find(driver, False, target, operands)
-    return cores, _breaks(frozen, target.domain), frozen.info
+    return cores, breaks_of(frozen, target.domain), frozen.info
 
 
 def _search_with_tangents(
@@ -115,8 +89,8 @@ def _search_with_tangents(
 
     def varying_parts(target: Target) -> tuple[Any, Any]:
         cores, frozen = _find(driver, tries_own, target, operands)
-        varying, info = _with_fresh_samples(frozen, target, tuple(steps))
-        breaks = _breaks(frozen, target.domain)
+        varying, info = with_fresh_samples(frozen, target, tuple(steps))
+        breaks = breaks_of(frozen, target.domain)
         # The first leaf holds the ends.
         return (varying, breaks if 0 in steps else ()), (cores[: -len(varying)], breaks, info)
 
@@ -153,145 +127,15 @@ def _find(driver: Driver, tries_own: bool, target: Target, operands: Operands) -
         if not is_eager((mixture, operands)):
             operands = loops.vary(operands, loops.varying_axes((mixture, operands)))
             found = pivots.find_pivots(driver, tries_own, mixture, *operands)
-            return _freeze(driver.layout, driver.layout, found, tries_own)
+            return freeze(driver.layout, driver.layout, found, tries_own)
         with using_numpy():
             found = pivots.find_pivots(driver, tries_own, mixture, *to_numpy(operands))
             rank = int(found.state.crosses.ranks.max()) << int(found.attempt == Attempt.GENERIC)
             capacities = eager.capacities(driver.layout, found.state, rank)
             layout, state = eager.padded(driver.layout, found.state, rank)
             varies_all = tries_own and bool(pivots.varies_all_cores(found.attempt))
-            frozen = _freeze(layout, capacities, found._replace(state=state), varies_all)
+            frozen = freeze(layout, capacities, found._replace(state=state), varies_all)
         return to_jax(frozen, mixture)
 
     mixture = Mixture(target, tolerance.rtol, tolerance.atol, num_sizing_points=count)
     return derivative_aware(search)(mixture, *operands)
-
-
-def _freeze(
-    layout: Layout, capacities: Layout, found: Found, varies_all: bool
-) -> tuple[list[Array], Frozen]:
-    """The cores, unless all are to be made with fresh samples; and what those need."""
-    state = found.state
-    crosses, fibres, zero_or_nan = state.crosses, state.fibres, 0 * state.goal.scale
-
-    def samples(size: int) -> tuple[Array, Array]:
-        series = train.trimmed(layout, fibres, fibres.series[:, :size], fibres.resolution.sizes)
-        return series, state.cores[:, :size, :size, :size]
-
-    def within(size: int) -> Parts:
-        return train.parts(layout, crosses, *samples(size))
-
-    kept = samples(layout.max_rank) if varies_all else None
-    cores = (
-        [] if varies_all else _cores(layout, capacities, crosses.ranks.max(), within, zero_or_nan)
-    )
-    used, degrees = summary(layout, state)
-    used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
-    info = Info(
-        xp.asarray(state.status, np.int32),
-        xp.asarray(state.error, layout.real),
-        xp.asarray(degrees, np.int32),
-        xp.asarray(used, np.int32),
-        xp.asarray(state.num_samples, jnp.result_type(int)),
-    )
-    fibres = tangents.with_sizes(fibres, pivots.tangent_sizes(layout, state, found.attempt))
-    order = xp.argsort(fibres.pieces.lowers, stable=True)[..., None]
-    pieces = fibres.pieces._replace(bounds=xp.take_along_axis(fibres.pieces.bounds, order, axis=1))
-    # The samples themselves are large, and reverse mode would keep them.
-    fibres = fibres._replace(values=fibres.values[:0], series=fibres.series[:0], pieces=pieces)
-    # Padding repeats the first pivot. Where there is none, it must still be a point of the domain.
-    inside = fit_shape(state.validation.points[0], [layout.ndim + 1])
-    points = xp.where(crosses.ranks[:, None, None, None] > 0, crosses.points, inside)
-    crosses = crosses._replace(points=points, blocks=crosses.blocks[:0])
-    return cores, Frozen(
-        layout, capacities, uses_numpy(), info, found.attempt, crosses, fibres, kept, zero_or_nan
-    )
-
-
-def _cores(
-    layout: Layout,
-    capacities: Layout,
-    rank: Array,
-    parts: Callable[[int], Parts],
-    zero_or_nan: Array,
-) -> list[Array]:
-    """The padded cores, from a function that gives their parts in any size that holds `rank`."""
-    most, length = capacities.max_rank, max(capacities.max_sizes)
-
-    def stacks(size: int) -> list[Array]:
-        weights, cores, last = (part + zero_or_nan for part in parts(size))
-        first, inner = weights[:1, None].mT, train.multiply_out(weights[1:], cores)
-        return [
-            fit_shape(first, [len(first), 1, length, most]),
-            fit_shape(inner, [len(inner), most, length, most]),
-            fit_shape(last[None], [1, most, length]),
-        ]
-
-    # Reverse mode works the train out again, or it would keep both sizes of it.
-    found = with_extent(
-        rank, (layout.small_rank, layout.max_rank), checkpoint(stacks, static_argnums=0)
-    )
-    pairs = zip(itertools.chain(*found), capacities.max_sizes, strict=True)
-    return [core[:, :size] for core, size in pairs]
-
-
-def _breaks(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
-    """The breaks of each piecewise axis, which move with the given ones."""
-    if not any(frozen.layout.is_piecewise):
-        return (None,) * frozen.layout.ndim
-    return _moving_breaks(frozen, ends)
-
-
-@jax.jit
-def _moving_breaks(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
-    lowers = jnp.minimum(frozen.fibres.pieces.lowers, jax.lax.stop_gradient(ends[:, -1:]))
-    lowers = follow(ends, lowers.T).T
-    lowers = jnp.where(lowers < ends[:, -1:], lowers, ends[:, -1:])
-    breaks = jnp.hstack([lowers, ends[:, -1:]])
-    return tuple(
-        breaks[k, np.minimum(np.arange(count + 1), lowers.shape[1])] if count else None
-        for k, count in enumerate(frozen.capacities.max_pieces.tolist())
-    )
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _with_fresh_samples(
-    frozen: Frozen, target: Target, varying: tuple[int, ...]
-) -> tuple[list[Array], Info]:
-    """The last core, or all, as linear functions of fresh samples of f; and the report."""
-    layout, ends = frozen.layout, jax.lax.stop_gradient(target.domain)
-    domain = ends[:, :: ends.shape[1] - 1]
-    skeleton = tangents.Skeleton(layout, frozen.crosses, frozen.fibres, domain, frozen.is_tight)
-
-    def sample(x: Array, valid: Array) -> Array:
-        return target.sample(x, valid).reshape(len(x), -1)
-
-    if frozen.samples is None:
-        series, count = tangents.resample_fibres(skeleton, sample, frozen.crosses.ranks[-1:])
-        shape = frozen.capacities.max_rank, frozen.capacities.max_sizes[-1]
-        cores = [fit_shape(series.transpose(1, 2, 0), shape)]
-    else:
-        fresh, count = tangents.resample(skeleton, sample, pivots.varies_all_cores(frozen.attempt))
-        rank = tangents.batch_max(frozen.crosses.ranks.max() << (frozen.attempt == Attempt.GENERIC))
-        parts = functools.partial(_varied_parts, frozen, fresh)
-        cores = _cores(layout, frozen.capacities, rank, parts, frozen.zero_or_nan)
-
-    # A search that met NaN may have no fibres to sample, yet its derivatives must be NaN too.
-    leaves = [jax.tree.leaves(target)[k] for k in varying]
-    moves = sum(jnp.nansum(leaf - jax.lax.stop_gradient(leaf)).real for leaf in leaves)
-    cores[-1] = cores[-1].at[0].add(frozen.zero_or_nan * jnp.exp(moves).astype(layout.real))
-    info = dataclasses.replace(frozen.info, num_samples=frozen.info.num_samples + count)
-    return cores, info
-
-
-def _varied_parts(frozen: Frozen, fresh: tangents.Resampled, size: int) -> Parts:
-    """The train for f, from that of the search and how f's own samples would change it."""
-    layout, attempt, (series, samples) = frozen.layout, frozen.attempt, frozen.samples
-    parts = train.parts(layout, frozen.crosses, series[:, :size], samples[:, :size, :size, :size])
-    changes = tangents.changes_of(layout, frozen.crosses, parts, fresh)
-    fixed = jax.lax.stop_gradient(changes)
-    # With f's own pivots the parts are those that were tested, and only gain derivatives.
-    values = parts._replace(last=jnp.where(attempt == Attempt.OWN, parts.last, fixed.last))
-    plain = jax.tree.map(lambda value, new, old: value + (new - old), values, changes, fixed)
-    choose = functools.partial(jnp.where, attempt == Attempt.GENERIC)
-    return jax.tree.map(choose, tangents.product_rule(parts, changes), plain)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._adaptive import nested_grids, tolerance, train
-from jaxhyper._adaptive.cross import bonds, pivoting
+from jaxhyper._adaptive.cross import bonds, pivoting, slots
 from jaxhyper._adaptive.cross.pivoting import Elimination
 from jaxhyper._adaptive.fibres import fibres
 from jaxhyper._adaptive.fibres.pieces import NUM_NODES
@@ -127,7 +127,7 @@ def _num_old(state: State, found: Elimination, ranks: Array) -> Array:
     """For each row of `ranks`, the rows and columns of each bond that would keep their samples."""
     last_needed = xp.maximum(found.places, np.arange(found.places.shape[2], dtype=np.int32))
     stays = last_needed < ranks[..., None, None]
-    return (stays & pivoting.were_sampled(state.crosses, found.places)).sum(axis=3)
+    return (stays & slots.were_sampled(state.crosses, found.places)).sum(axis=3)
 
 
 def affordable_candidates(

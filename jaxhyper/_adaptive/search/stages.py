@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._adaptive import tolerance
-from jaxhyper._adaptive.cross import bonds, pivoting
+from jaxhyper._adaptive.cross import bonds, pivoting, slots
 from jaxhyper._adaptive.cross.bonds import Crosses
 from jaxhyper._adaptive.cross.candidates import Gaps
 from jaxhyper._adaptive.fibres import breaks, chop, fibres, pieces
@@ -45,7 +45,7 @@ def after_bonds(layout: Layout, state: State) -> State:
     if layout.has_budget:
         state, counts = budget.affordable_candidates(layout, state, found, ranks, counts_for(ranks))
         state, ranks = budget.cut_to_budget(layout, state, found, ranks, ~counts.any())
-    state = state._replace(crosses=pivoting.keep(layout, old, found, ranks))
+    state = state._replace(crosses=slots.keep(layout, old, found, ranks))
     between = gaps(layout, state)
     if not layout.has_budget:
         counts = counts_for(2 * between.counts.max() if layout.ndim == 2 else ranks)

@@ -1,0 +1,77 @@
+"""Moving the chosen pivots into their slots. One that has a slot keeps it, and so its samples."""
+
+import numpy as np
+from jax import Array
+
+from jaxhyper._adaptive.cross.bonds import Crosses, join
+from jaxhyper._adaptive.cross.pivoting import Elimination
+from jaxhyper._adaptive.layout import Layout
+from jaxhyper._core.arrays import fit_shape, true_first
+from jaxhyper._core.backend import xp
+from jaxhyper._core.buffers import (
+    extent,
+    resized,
+    update_with_extent,
+)
+from jaxhyper._core.compact import (
+    along_last,
+    overwrite,
+    put,
+    set_along_last,
+    take,
+)
+
+
+def were_sampled(crosses: Crosses, places: Array) -> Array:
+    """Whether the rows and columns at some places of the blocks have their fibres and cores."""
+    num_slots = crosses.is_sampled.shape[2]
+    return along_last(crosses.is_sampled, xp.minimum(places, num_slots - 1)) & (places < num_slots)
+
+
+def keep(layout: Layout, crosses: Crosses, found: Elimination, ranks: Array) -> Crosses:
+    """The crosses of the first `ranks` pivots, each moved to a slot below its bond's rank."""
+    capacity = extent(ranks.max(), layout.max_rank)
+    bonds, slots = np.indices((layout.num_bonds, capacity), np.int32, sparse=True)
+    is_kept = ranks[:, None] > slots
+    steps = _steps_of_slots(found, ranks)[..., :capacity] * is_kept[:, None]
+    places = along_last(found.places, steps)
+
+    def within(size: int, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = places[:, 0, :size, None], places[:, 1, None, :size]
+        blocks = take(tables[0], bonds[..., None], rows, columns)
+        inverses = along_last(found.inverses(size), steps[:, :, None, :size])
+        in_use = is_kept[:, None, :size, None] & is_kept[:, None, None, :size]
+        return overwrite(tables[0], blocks), overwrite(tables[1], xp.where(in_use, inverses, 0))
+
+    # What a higher rank has left must be cleared.
+    count = xp.maximum(ranks, crosses.ranks).max()
+    tables = crosses.blocks, resized(crosses.inverses, None, None, capacity, capacity)
+    blocks, inverses = update_with_extent(count, layout.small_rank, capacity, within, tables)
+    partners = along_last(found.places[:, 1], steps[:, 0])
+    locations = join(layout, crosses, bonds, places[:, 0], partners)[..., :-1]
+    has_rested = ((crosses.num_candidates == 0) & (ranks == crosses.ranks))[:, None, None]
+    points = take(crosses.points, bonds[..., None], np.arange(2)[:, None], places)
+    is_in_place = is_kept[:, None] & (places == slots)
+    return crosses._replace(
+        points=put(crosses.points, points),
+        blocks=blocks,
+        ranks=ranks,
+        inverses=inverses,
+        pivots=xp.where(is_kept, found.pivots[:, :capacity], 1),
+        locations=xp.where(has_rested, fit_shape(crosses.locations, locations.shape), locations),
+        is_sampled=is_in_place & fit_shape(crosses.is_sampled, places.shape),
+    )
+
+
+def _steps_of_slots(found: Elimination, ranks: Array) -> Array:
+    """The step whose row, or column, goes into each slot below the rank.
+
+    One that lies below the rank stays where it is. The others fill the holes, in order.
+    """
+    size, ranks = found.lines.shape[3], ranks[:, None, None]
+    order, taken = np.arange(size, dtype=np.int32), np.indices(found.places.shape, np.int32)[2]
+    steps = xp.full((len(ranks), 2, size), size, np.int32)
+    steps = set_along_last(steps, found.places, taken, taken < ranks)
+    is_hole, must_move = (order < ranks) & (steps == size), (order >= ranks) & (steps < size)
+    holes, movers = true_first(xp.stack([is_hole, must_move]))
+    return set_along_last(steps, holes, along_last(steps, movers), along_last(is_hole, holes))

@@ -1,0 +1,175 @@
+"""What a finished search leaves for the derivatives, and the padded cores that are made from it."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxhyper._adaptive import train
+from jaxhyper._adaptive.cross.bonds import Crosses
+from jaxhyper._adaptive.derivatives import pivots, tangents
+from jaxhyper._adaptive.derivatives.pivots import Attempt, Found
+from jaxhyper._adaptive.fibres.fibres import Fibres
+from jaxhyper._adaptive.layout import Layout
+from jaxhyper._adaptive.search.state import summary
+from jaxhyper._adaptive.train import Parts
+from jaxhyper._core.arrays import fit_shape
+from jaxhyper._core.backend import checkpoint, uses_numpy, xp
+from jaxhyper._core.buffers import with_extent
+from jaxhyper._core.info import Info
+from jaxhyper._sampling.mixture import (
+    follow,
+)
+from jaxhyper._sampling.target import STATIC, Target
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frozen:
+    """What a search leaves for the derivatives."""
+
+    layout: Layout = dataclasses.field(metadata=STATIC)  #: of the buffers
+    capacities: Layout = dataclasses.field(metadata=STATIC)  #: of the result
+    is_tight: bool = dataclasses.field(metadata=STATIC)  #: whether the buffers are fairly full
+    info: Info
+    attempt: Array
+    crosses: Crosses
+    fibres: Fibres  #: with their pieces in order, and the sizes that fresh samples are to keep
+    samples: Any  #: the fibres' series and the cores' samples, if any core but the last may vary
+    zero_or_nan: Array  #: NaN if a sample was not finite
+
+
+def freeze(
+    layout: Layout, capacities: Layout, found: Found, varies_all: bool
+) -> tuple[list[Array], Frozen]:
+    """The cores, unless all are to be made with fresh samples; and what those need."""
+    state = found.state
+    crosses, fibres, zero_or_nan = state.crosses, state.fibres, 0 * state.goal.scale
+
+    def samples(size: int) -> tuple[Array, Array]:
+        series = train.trimmed(layout, fibres, fibres.series[:, :size], fibres.resolution.sizes)
+        return series, state.cores[:, :size, :size, :size]
+
+    def within(size: int) -> Parts:
+        return train.parts(layout, crosses, *samples(size))
+
+    kept = samples(layout.max_rank) if varies_all else None
+    cores = (
+        [] if varies_all else _cores(layout, capacities, crosses.ranks.max(), within, zero_or_nan)
+    )
+    used, degrees = summary(layout, state)
+    used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
+    info = Info(
+        xp.asarray(state.status, np.int32),
+        xp.asarray(state.error, layout.real),
+        xp.asarray(degrees, np.int32),
+        xp.asarray(used, np.int32),
+        xp.asarray(state.num_samples, jnp.result_type(int)),
+    )
+    fibres = tangents.with_sizes(fibres, pivots.tangent_sizes(layout, state, found.attempt))
+    order = xp.argsort(fibres.pieces.lowers, stable=True)[..., None]
+    pieces = fibres.pieces._replace(bounds=xp.take_along_axis(fibres.pieces.bounds, order, axis=1))
+    # The samples themselves are large, and reverse mode would keep them.
+    fibres = fibres._replace(values=fibres.values[:0], series=fibres.series[:0], pieces=pieces)
+    # Padding repeats the first pivot. Where there is none, it must still be a point of the domain.
+    inside = fit_shape(state.validation.points[0], [layout.ndim + 1])
+    points = xp.where(crosses.ranks[:, None, None, None] > 0, crosses.points, inside)
+    crosses = crosses._replace(points=points, blocks=crosses.blocks[:0])
+    return cores, Frozen(
+        layout, capacities, uses_numpy(), info, found.attempt, crosses, fibres, kept, zero_or_nan
+    )
+
+
+def _cores(
+    layout: Layout,
+    capacities: Layout,
+    rank: Array,
+    parts: Callable[[int], Parts],
+    zero_or_nan: Array,
+) -> list[Array]:
+    """The padded cores, from a function that gives their parts in any size that holds `rank`."""
+    most, length = capacities.max_rank, max(capacities.max_sizes)
+
+    def stacks(size: int) -> list[Array]:
+        weights, cores, last = (part + zero_or_nan for part in parts(size))
+        first, inner = weights[:1, None].mT, train.multiply_out(weights[1:], cores)
+        return [
+            fit_shape(first, [len(first), 1, length, most]),
+            fit_shape(inner, [len(inner), most, length, most]),
+            fit_shape(last[None], [1, most, length]),
+        ]
+
+    # Reverse mode works the train out again, or it would keep both sizes of it.
+    found = with_extent(
+        rank, (layout.small_rank, layout.max_rank), checkpoint(stacks, static_argnums=0)
+    )
+    pairs = zip(itertools.chain(*found), capacities.max_sizes, strict=True)
+    return [core[:, :size] for core, size in pairs]
+
+
+def breaks_of(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
+    """The breaks of each piecewise axis, which move with the given ones."""
+    if not any(frozen.layout.is_piecewise):
+        return (None,) * frozen.layout.ndim
+    return _moving_breaks(frozen, ends)
+
+
+@jax.jit
+def _moving_breaks(frozen: Frozen, ends: Array) -> tuple[Array | None, ...]:
+    lowers = jnp.minimum(frozen.fibres.pieces.lowers, jax.lax.stop_gradient(ends[:, -1:]))
+    lowers = follow(ends, lowers.T).T
+    lowers = jnp.where(lowers < ends[:, -1:], lowers, ends[:, -1:])
+    breaks = jnp.hstack([lowers, ends[:, -1:]])
+    return tuple(
+        breaks[k, np.minimum(np.arange(count + 1), lowers.shape[1])] if count else None
+        for k, count in enumerate(frozen.capacities.max_pieces.tolist())
+    )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def with_fresh_samples(
+    frozen: Frozen, target: Target, varying: tuple[int, ...]
+) -> tuple[list[Array], Info]:
+    """The last core, or all, as linear functions of fresh samples of f; and the report."""
+    layout, ends = frozen.layout, jax.lax.stop_gradient(target.domain)
+    domain = ends[:, :: ends.shape[1] - 1]
+    skeleton = tangents.Skeleton(layout, frozen.crosses, frozen.fibres, domain, frozen.is_tight)
+
+    def sample(x: Array, valid: Array) -> Array:
+        return target.sample(x, valid).reshape(len(x), -1)
+
+    if frozen.samples is None:
+        series, count = tangents.resample_fibres(skeleton, sample, frozen.crosses.ranks[-1:])
+        shape = frozen.capacities.max_rank, frozen.capacities.max_sizes[-1]
+        cores = [fit_shape(series.transpose(1, 2, 0), shape)]
+    else:
+        fresh, count = tangents.resample(skeleton, sample, pivots.varies_all_cores(frozen.attempt))
+        rank = tangents.batch_max(frozen.crosses.ranks.max() << (frozen.attempt == Attempt.GENERIC))
+        parts = functools.partial(_varied_parts, frozen, fresh)
+        cores = _cores(layout, frozen.capacities, rank, parts, frozen.zero_or_nan)
+
+    # A search that met NaN may have no fibres to sample, yet its derivatives must be NaN too.
+    leaves = [jax.tree.leaves(target)[k] for k in varying]
+    moves = sum(jnp.nansum(leaf - jax.lax.stop_gradient(leaf)).real for leaf in leaves)
+    cores[-1] = cores[-1].at[0].add(frozen.zero_or_nan * jnp.exp(moves).astype(layout.real))
+    info = dataclasses.replace(frozen.info, num_samples=frozen.info.num_samples + count)
+    return cores, info
+
+
+def _varied_parts(frozen: Frozen, fresh: tangents.Resampled, size: int) -> Parts:
+    """The train for f, from that of the search and how f's own samples would change it."""
+    layout, attempt, (series, samples) = frozen.layout, frozen.attempt, frozen.samples
+    parts = train.parts(layout, frozen.crosses, series[:, :size], samples[:, :size, :size, :size])
+    changes = tangents.changes_of(layout, frozen.crosses, parts, fresh)
+    fixed = jax.lax.stop_gradient(changes)
+    # With f's own pivots the parts are those that were tested, and only gain derivatives.
+    values = parts._replace(last=jnp.where(attempt == Attempt.OWN, parts.last, fixed.last))
+    plain = jax.tree.map(lambda value, new, old: value + (new - old), values, changes, fixed)
+    choose = functools.partial(jnp.where, attempt == Attempt.GENERIC)
+    return jax.tree.map(choose, tangents.product_rule(parts, changes), plain)
