@@ -56,7 +56,7 @@ class Handover:
         count = regression.num_taken
         if spare < FEWEST_FOR_CROSS or not self._samples.works.all():
             return False
-        if regression.error < FLOOR or not regression.batch_size:
+        if regression.error < FLOOR or regression.is_spent:
             return True
         # What passes for noise may be a kink or a short wave, and the cross can tell.
         if regression.is_down_to_noise and spare > HORIZON * count:

@@ -29,6 +29,8 @@ ENOUGH_FOR_NOISE, LOUDEST_NOISE = 120, 0.2
 ROUNDING_EPS = 4
 # A kernel matrix squares the condition, so regression levels off near this share of max |f|.
 FLOOR = 1e-8
+# Beyond this many samples, a fit that is down to rounding gains nothing from another round.
+MANY, NEAR_FLOOR = 500, 10 * FLOOR
 # The fall of the error is measured over this many rounds, and taken to be at least this power of n.
 ROUNDS, LEAST_POWER = 3, 0.5
 # An error that these rounds have not brought below this share of itself is no longer falling.
@@ -79,6 +81,12 @@ class Regression:
     def is_noise(self) -> bool:
         """Whether most of that is what the fit takes for noise, or rounding."""
         return bool(np.median(self._candidates.found.variances) < self.fit.noise)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether another round is not worth its time."""
+        is_rounding = len(self._samples.x) > MANY and self.error < NEAR_FLOOR
+        return is_rounding or not self.batch_size
 
     @property
     def is_down_to_noise(self) -> bool:

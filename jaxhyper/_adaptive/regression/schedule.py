@@ -24,7 +24,7 @@ from jaxhyper._adaptive.options import SearchPlan
 from jaxhyper._adaptive.regression.axes import Axis, entry_sizes, to_unit_box, whole_axis
 from jaxhyper._adaptive.regression.conversion import Conversion
 from jaxhyper._adaptive.regression.handover import FEWEST_FOR_CROSS, MAX_OPENING, Handover
-from jaxhyper._adaptive.regression.rounds import COUNTS, FLOOR, Regression, Tested
+from jaxhyper._adaptive.regression.rounds import COUNTS, FLOOR, NEAR_FLOOR, Regression, Tested
 from jaxhyper._adaptive.regression.samples import SampleFailed, Samples
 from jaxhyper._adaptive.tolerance import Tolerance
 from jaxhyper._adaptive.validation.design import OFF_CENTRE, Design, initial_design
@@ -33,8 +33,6 @@ from jaxhyper._core.arrays import is_eager, real_dtype, round_up
 from jaxhyper._core.info import Info, Status, warn
 from jaxhyper._sampling.eager.evaluator import Evaluator
 
-# Beyond this many samples, a fit that is down to rounding is not worth the time of another round.
-MANY, NEAR_FLOOR = 500, 10 * FLOOR
 # The cross leaves this many samples, to test a last fit that takes in its own.
 AFTER_CROSS = 8
 # The last test takes this share of the budget, within these bounds.
@@ -146,8 +144,7 @@ class _Schedule:
                     continue
             if built is not None:
                 return built
-            is_rounding = len(samples.x) > MANY and regression.error < NEAR_FLOOR
-            if is_last or is_rounding or not regression.batch_size:
+            if is_last or regression.is_spent:
                 return self._finish()
             if not len(regression.sample(regression.batch_size, self.reserve)):
                 return self._finish()

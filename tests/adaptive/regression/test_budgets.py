@@ -227,6 +227,16 @@ def test_the_fits_take_one_blas_thread_and_f_keeps_the_users(monkeypatch):
     assert seen["f"] == seen["before"]
 
 
+@pytest.mark.slow
+def test_the_cross_gets_the_rest_of_the_budget_when_the_regression_ends_just_short():
+    def f(x, y, z):
+        return np.sin(x + y * z) + np.log(3 + x + y / 2 + z / 3)
+
+    _, info, error = build(f, LINE * 3, 20_000, rtol=1e-7)
+    assert info.converged
+    assert error < 3e-7
+
+
 def test_progress_shows_the_error(capsys):
     of_model("exp xy", 60, progress=True)
     assert "error" in capsys.readouterr().err.split("\r")[-1]
