@@ -46,9 +46,9 @@ def execute(path, statement):
         return file.execute(statement).fetchall()
 
 
-def stored(path):
+def stored(path, ndim=2):
     rows = execute(path, "SELECT points FROM batches")
-    return {tuple(x) for (data,) in rows for x in np.frombuffer(data).reshape(-1, 2)}
+    return {tuple(x) for (data,) in rows for x in np.frombuffer(data).reshape(-1, ndim)}
 
 
 @pytest.mark.parametrize(
@@ -248,10 +248,13 @@ def test_a_file_of_release_0_2_saves_a_repeated_call_its_samples_and_keeps_its_r
     f, box, options = CALLS_OF_0_2[name]
     shutil.copy(pathlib.Path(__file__).with_name("files") / name, cache)
     before = [execute(cache, f"SELECT * FROM {table}") for table in ("functions", "batches")]
+    num_old = len(stored(cache, len(box)))
     g, info = jh.approximate(f, box, cache=cache, **options)
     fresh, fresh_info = jh.approximate(f, box, **options)
 
-    # Most of what is left goes to check that the file holds this f.
+    # In three variables some points of the test follow the last digits of the coefficients.
+    assert len(stored(cache, len(box))) - num_old <= (0.015 * num_old if len(box) > 2 else 2)
+    # The other calls check that the file holds this f.
     assert info.num_samples < 0.05 * fresh_info.num_samples
     point = np.mean(box, axis=1) + 0.1
     exact = f(*point, *options.get("args", ()))
