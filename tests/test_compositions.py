@@ -64,6 +64,16 @@ def test_a_derivative_after_one_in_something_else(function):
     assert_allclose(jax.jit(jax.grad(after_another_derivative(function)))(0.0), 1 / 4, rtol=1e-9)
 
 
+def test_reverse_mode_twice_through_scans_of_refit():
+    g, _ = jh.approximate(f, BOX, args=(1.0,), rtol=1e-12)
+
+    def by_refit(c):
+        return jh.refit(g, f, args=(c,))[0](1 / 3, 1 / 2)
+
+    second = jax.grad(jax.grad(scanned(scanned(by_refit))))
+    assert_allclose(jax.jit(second)(1.2), np.exp(0.2) / 36, rtol=1e-8)
+
+
 def test_a_batch_of_maxima_under_grad():
     slopes = jax.jit(jax.grad(lambda c: jax.vmap(by_maximum)(c).sum()))(np.array([0.0, 2.0]))
     assert_allclose(slopes, 1 / 4)
