@@ -141,7 +141,7 @@ def small_calls(approximants):
         g, x = approximants[name], random_points(1000, PLANES[name][1])
         rows[f"{name}, one point: first call"] = timed(functools.partial(g, 0.3, 0.4))[1]
         rows[f"{name}, one point"] = one_point(g)
-        _, first, warm = first_and_warm(functools.partial(g, *x))
+        _, first, warm = first_and_warm(functools.partial(g, *x), 10 * REPEATS)
         rows[f"{name}, 1,000 points: first call"] = first
         rows[f"{name}, 1,000 points"] = warm
     return rows

@@ -77,11 +77,10 @@ class Evaluator:
     def _without_checks(self, x: Sequence[Any], outside: str) -> Array | None:
         """The checks can take longer than the sums, so calls that cannot fail them go without."""
         values = None
-        if NUMBERS.issuperset(map(type, x)) or all(map(_is_number, x)):
+        are_numbers = NUMBERS.issuperset(map(type, x))
+        if are_numbers or all(map(_is_number, x)):
             if self._for_numbers and isinstance(outside, str) and outside in OUTSIDE_RULES:
-                values = self._for_numbers.at_point(
-                    [a if type(a) in NUMBERS else a.item() for a in x]
-                )
+                values = self._for_numbers.at_point(x if are_numbers else list(map(float, x)))
         else:
             kind, function = self._last
             values = function(*x) if kind and kind == _kind(x, outside) else None

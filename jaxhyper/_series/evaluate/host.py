@@ -6,7 +6,6 @@ the functions of its axis. On a piecewise axis, and with an oversampled table, t
 """
 
 import cmath
-import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +18,7 @@ from scipy.interpolate import BSpline
 
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.spline import BSplines
+from jaxhyper._core import versions
 from jaxhyper._core.arrays import real_dtype
 from jaxhyper._core.backend import using_numpy
 from jaxhyper._series.cores import unfold
@@ -50,7 +50,7 @@ class OnHost:
         self._matrices = [np.ascontiguousarray(unfold(c.swapaxes(0, 1), 1)) for c in series.cores]
         self._tables: dict[int, Any] = {}
         self._dtype, self._shape = series.dtype, series.value_shape
-        self._rounded = jax.dtypes.canonicalize_dtype(float).type
+        self._rounded: Any = float if versions.has_x64() else lambda x: float(np.float32(x))
         #: The shape of the last result, and how many before it had the same.
         self._streak: tuple[Any, int] = None, 0
 
@@ -63,21 +63,22 @@ class OnHost:
         for k, (lower, upper) in enumerate(self._bounds):
             if not lower <= x[k] <= upper:
                 return None
-            first, row = self._functions[k](float(self._rounded(x[k])))
+            first, row = self._functions[k](self._rounded(x[k]))
             is_core = k < len(self._matrices)
             matrix = self._matrices[k] if is_core else values.reshape(self._axes[k].size, -1)
-            block = row.dot(matrix[first : first + len(row)])
+            block = row.dot(matrix if len(row) == len(matrix) else matrix[first : first + len(row)])
             values = values.dot(block.reshape(len(values), -1)) if k and is_core else block
-        return self.to_device(values.astype(self._dtype).reshape(self._shape))
+        return self.to_device(values.astype(self._dtype, copy=False).reshape(self._shape))
 
     def to_device(self, values: np.ndarray) -> Array:
         """A result as a JAX array, which is tied to no device."""
         shape, calls = self._streak
         self._streak = values.shape, calls + 1 if shape == values.shape else 0
         if self._streak[1] >= CALLS_BEFORE_COMPILING:
-            # A transfer guard may refuse this way.
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
+            try:
                 return _identity(values)
+            except jax.errors.JaxRuntimeError:  # from a transfer guard
+                self._streak = None, 0
         return jax.device_put(values)
 
     @using_numpy()
@@ -168,8 +169,8 @@ def _functions(axis: Axis) -> Callable[[float], tuple[int, np.ndarray]]:
         return np.multiply.accumulate(factors)
 
     def polynomials(t: float) -> np.ndarray:
-        t = min(max(t, -1), 1)
-        return powers(complex(t, math.sqrt((1 - t) * (1 + t)))).real.copy()
+        square = (1 - t) * (1 + t)
+        return powers(complex(t, math.sqrt(square)) if square > 0 else math.copysign(1, t)).real
 
     def whole(x: float) -> tuple[int, np.ndarray]:
         t = (x - centre) / half
