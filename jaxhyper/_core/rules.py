@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxhyper._core import loops
 from jaxhyper._core.backend import numpy_form, uses_numpy
+from jaxhyper._core.contexts import standard_promotion
 
 COSTLY = "jaxhyper.costly"
 
@@ -97,3 +98,28 @@ def batched_alike(tree: Any, inputs: Any = ()) -> Any:
         either = jnp.stack(corners).any()
         tree = jax.tree.map(lambda leaf: jnp.where(either, leaf, leaf), tree)
     return jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape, 1)[..., 0], tree)
+
+
+def differentiated_as(
+    smooth: Callable[..., Any], quick: Callable[..., Any], varying: Any, *fixed: Any
+) -> Any:
+    """`quick(varying, *fixed)`, with the derivatives in `varying` of `smooth`.
+
+    The two take the same arguments and agree in value. Only a derivative runs `smooth`.
+    """
+    if uses_numpy():
+        return quick(varying, *fixed)
+
+    @jax.custom_jvp
+    def function(varying: Any, fixed: Any) -> Any:
+        return batched_alike(quick(varying, *fixed), fixed)
+
+    @standard_promotion
+    def rule(primals: Any, tangents: Any) -> Any:
+        varying, fixed = primals
+        return jvp_of_varying(
+            lambda varying: batched_alike(smooth(varying, *fixed), fixed), varying, tangents[0]
+        )
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return shielded(function)(varying, jax.lax.stop_gradient(fixed))

@@ -4,7 +4,6 @@ JAX differentiates each singular vector, which divides by the gaps between all s
 A subspace depends only on the gaps between those that are kept and those that are not.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhyper._core.arrays import matmul
-from jaxhyper._core.backend import lax, uses_numpy, xp
-from jaxhyper._core.contexts import standard_promotion
-from jaxhyper._core.rules import batched_alike, jvp_of_varying, shielded
+from jaxhyper._core.backend import lax, xp
+from jaxhyper._core.rules import differentiated_as
 
 # Two singular values this many eps apart, relative to the largest, count as equal.
 TIE_EPS = 4
@@ -47,31 +45,6 @@ def frozen_svd(matrix: Array) -> SVD:
 def project_out(basis: Array, matrix: Array) -> Array:
     """What is left of the columns of `matrix` outside the span of an orthonormal basis."""
     return matrix - matmul(basis, matmul(adjoint(basis), matrix))
-
-
-def differentiated_as(
-    smooth: Callable[..., Any], quick: Callable[..., Any], varying: Any, *fixed: Any
-) -> Any:
-    """`quick(varying, *fixed)`, with the derivatives in `varying` of `smooth`.
-
-    The two take the same arguments and agree in value. Only a derivative runs `smooth`.
-    """
-    if uses_numpy():
-        return quick(varying, *fixed)
-
-    @jax.custom_jvp
-    def function(varying: Any, fixed: Any) -> Any:
-        return batched_alike(quick(varying, *fixed), fixed)
-
-    @standard_promotion
-    def rule(primals: Any, tangents: Any) -> Any:
-        varying, fixed = primals
-        return jvp_of_varying(
-            lambda varying: batched_alike(smooth(varying, *fixed), fixed), varying, tangents[0]
-        )
-
-    function.defjvp(rule, symbolic_zeros=True)
-    return shielded(function)(varying, lax.stop_gradient(fixed))
 
 
 def _turned(matrix: Array, basis: Array, svd: SVD, kept: Array) -> Array:

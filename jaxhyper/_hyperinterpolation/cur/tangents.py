@@ -11,6 +11,7 @@ from jaxhyper._core import loops, random
 from jaxhyper._core.arrays import fit_shape, matmul
 from jaxhyper._core.compact import put
 from jaxhyper._core.info import Status
+from jaxhyper._core.rules import differentiated_as
 from jaxhyper._hyperinterpolation.cur.passes import (
     PASS_WIDTH,
     Axes,
@@ -21,7 +22,7 @@ from jaxhyper._hyperinterpolation.cur.passes import (
 from jaxhyper._hyperinterpolation.cur.pivoted import SPARE_VECTORS, model_tolerance, random_vectors
 from jaxhyper._sampling.mixture import Mixture, derivative_aware
 from jaxhyper._sampling.target import Target
-from jaxhyper.linalg._subspace import adjoint, differentiated_as, magnitude, project_out
+from jaxhyper.linalg._subspace import adjoint, magnitude, project_out
 
 
 def _known(target: Target, known: Any, *rest: Any) -> Any:

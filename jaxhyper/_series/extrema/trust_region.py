@@ -19,9 +19,8 @@ from jaxhyper._basis import Basis
 from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, matmul, tensordot, where_rows
 from jaxhyper._core.backend import lax, xp
-from jaxhyper._core.rules import follow_solution
+from jaxhyper._core.rules import differentiated_as, follow_solution
 from jaxhyper._series.cores import Cores
-from jaxhyper.linalg._subspace import differentiated_as
 
 # A minimum as flat as x⁴ takes about 25 steps, and a long curved valley about 60.
 MAX_STEPS = 200

@@ -23,7 +23,7 @@ from jaxhyper._core.arrays import along_axis, einsum, fit_shape, is_traced, matm
 from jaxhyper._core.backend import at, checkpoint, kernel, lax, numpy_form, uses_numpy, vmap, xp
 from jaxhyper._core.checks import check_integer, check_memory
 from jaxhyper._core.compact import take
-from jaxhyper._core.rules import follow_solution
+from jaxhyper._core.rules import differentiated_as, follow_solution
 from jaxhyper._series.cells import on_cells
 from jaxhyper._series.extent import on_series_in_use
 from jaxhyper._series.operation import operation
@@ -33,7 +33,7 @@ from jaxhyper._series.statistics import threefry
 from jaxhyper._series.statistics.moments import as_train
 from jaxhyper._series.statistics.nodes import at_fft_nodes
 from jaxhyper.linalg._inputs import check_key
-from jaxhyper.linalg._subspace import differentiated_as, magnitude
+from jaxhyper.linalg._subspace import magnitude
 
 # Negative values are only the error of g up to this share of ∫|g|, and this share of max |g|.
 NEGATIVE_SHARE, NEGATIVE_DEPTH = 0.01, 0.05

@@ -21,7 +21,7 @@ from jaxhyper._core import loops
 from jaxhyper._core.arrays import einsum, least_step, matmul, where_rows
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.compact import put, window
-from jaxhyper._core.rules import follow_solution
+from jaxhyper._core.rules import differentiated_as, follow_solution
 from jaxhyper._series.evaluate.broadcast import at_points
 from jaxhyper._series.series import Series
 from jaxhyper._series.zeros.clusters import Clusters
@@ -34,7 +34,6 @@ from jaxhyper._series.zeros.subdivision import (
     of_cells,
 )
 from jaxhyper._series.zeros.tolerances import default_tolerance
-from jaxhyper.linalg._subspace import differentiated_as
 
 # Most zeros take one or two steps. A shallow one starts far off, and may take this many.
 MAX_STEPS = 12
