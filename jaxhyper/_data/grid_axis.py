@@ -13,7 +13,7 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
 from jaxhyper._core import numpy_forms
-from jaxhyper._core.arrays import real_dtype, tensordot, thin_qr
+from jaxhyper._core.arrays import tensordot, thin_qr
 from jaxhyper._core.backend import lax, numpy_form, uses_numpy, xp
 from jaxhyper._core.checks import check_memory
 from jaxhyper._data.stability import MIN_SPARE, axis_probes
@@ -145,7 +145,7 @@ def _gains(functions: Any) -> Any:
 
 
 def _multiply(matrix: Any, values: Any) -> Any:
-    return tensordot(matrix.astype(real_dtype(values.dtype)), values, axes=1)
+    return tensordot(matrix.astype(values.dtype), values, axes=1)
 
 
 def _fit_traced(basis: Basis, x: Any, bounds: Any, degree: int | None, axis: int) -> AxisFit:
