@@ -70,7 +70,9 @@ class Target:
     def value(self, t: Array) -> Array:
         """A traced f at one point, of shape `(ndim,)`."""
         assert isinstance(self.function, tracing.TracedFunction)
-        return self._in_units(self.function(self.parameters, self._place(t)).astype(self.dtype))
+        # XLA would move the coordinates' reshapes through f, one operation in each of its passes.
+        x = [jax.lax.optimization_barrier(each) for each in self._place(t)]
+        return self._in_units(self.function(self.parameters, x).astype(self.dtype))
 
     def sample(self, t: Array, valid: Array | None = None) -> Array:
         """f at the rows of `t`, in shape `(n, *shape)`.

@@ -22,6 +22,7 @@ from jaxhyper._adaptive.train import Parts
 from jaxhyper._core.arrays import fit_shape
 from jaxhyper._core.backend import checkpoint, uses_numpy, xp
 from jaxhyper._core.buffers import with_extent
+from jaxhyper._core.compact import put
 from jaxhyper._core.info import Info
 from jaxhyper._sampling.mixture import (
     follow,
@@ -157,7 +158,8 @@ def with_fresh_samples(
     # A search that met NaN may have no fibres to sample, yet its derivatives must be NaN too.
     leaves = [jax.tree.leaves(target)[k] for k in varying]
     moves = sum(jnp.nansum(leaf - jax.lax.stop_gradient(leaf)).real for leaf in leaves)
-    cores[-1] = cores[-1].at[0].add(frozen.zero_or_nan * jnp.exp(moves).astype(layout.real))
+    first_row = cores[-1][:1] + frozen.zero_or_nan * jnp.exp(moves).astype(layout.real)
+    cores[-1] = put(cores[-1], first_row)
     info = dataclasses.replace(frozen.info, num_samples=frozen.info.num_samples + count)
     return cores, info
 

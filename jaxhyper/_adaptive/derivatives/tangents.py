@@ -25,9 +25,9 @@ from jaxhyper._adaptive.search.state import State
 from jaxhyper._adaptive.train import Parts
 from jaxhyper._core import loops, numpy_forms
 from jaxhyper._core.arrays import einsum, fit_shape, matmul
-from jaxhyper._core.backend import at, lax, numpy_form, xp
+from jaxhyper._core.backend import lax, numpy_form, xp
 from jaxhyper._core.buffers import extent, for_range, may_hold, with_extent
-from jaxhyper._core.compact import get, take, window
+from jaxhyper._core.compact import get, put, take, window
 
 #: From points `(n, ndim)` and a mask of those that count to values `(n, num_values)`.
 Sampler = Callable[[Array, Array], Array]
@@ -77,7 +77,7 @@ def resample_fibres(skeleton: Skeleton, sample: Sampler, counts: Array) -> tuple
         axes = xp.full_like(slots, first + k)
         points = on_fibres(layout, crosses, axes, slots, take(nodes, axes, places))
         found = sample(points[:, :-1], valid)
-        return at(found)[:, 0].set(mix(found, points[:, -1].astype(np.int32)))
+        return put(found, mix(found, points[:, -1].astype(np.int32))[:, None])
 
     def to_series(k: Array, strip: Array) -> Array:
         axis, along = first + k, fit_shape(strip.swapaxes(0, 1), [nodes.shape[1]])

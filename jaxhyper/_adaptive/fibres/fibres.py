@@ -131,7 +131,7 @@ def coordinates(layout: Layout, fibres: Fibres, domain: Array) -> Array:
 
     def whole() -> Array:
         t = xp.asarray(grids(layout, fibres.levels).nodes, domain.dtype)
-        return fit_shape(from_reference(t, domain[:, None]), shape)
+        return fit_shape(from_reference(t.T, domain).T, shape)
 
     def in_pieces() -> Array:
         return fit_shape(piecewise.nodes(fibres.pieces.bounds).reshape(layout.ndim, -1), shape)

@@ -17,7 +17,7 @@ from jaxhyper._adaptive.nested_grids import FIRST_DEGREE
 from jaxhyper._adaptive.search.state import State, gaps
 from jaxhyper._adaptive.search.termination import Phase
 from jaxhyper._adaptive.validation import residuals, starts
-from jaxhyper._basis.interval import from_reference
+from jaxhyper._basis.interval import half_width
 from jaxhyper._core import random
 from jaxhyper._core.arrays import matmul
 from jaxhyper._core.backend import xp
@@ -207,4 +207,4 @@ def _beside_poles(layout: Layout, state: State, otherwise: Any) -> Array:
     in_use = slots < take(state.crosses.ranks[layout.axis_bonds], axes)
     t, has_poles = starts.nearest_poles(xp.where(in_use, last.real / state.goal.unit, 0))
     has_poles &= ~(layout.has_pieces | layout.is_periodic) & (sizes > 4)
-    return xp.where(has_poles, from_reference(t.astype(domain.dtype), domain), otherwise)
+    return xp.where(has_poles, domain.mean(axis=1) + t * half_width(domain), otherwise)
