@@ -126,7 +126,7 @@ class Parts(NamedTuple):
 
     weights: Array  #: (ndim - 1, rank, size): of the rows of each axis's own bond, as series
     cores: Array  #: (ndim - 2, row after, own row, row before)
-    last: Array  #: (rank, size, values)
+    last: Array  #: (values, rank, size)
 
 
 def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Parts:
@@ -139,7 +139,7 @@ def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Part
     return Parts(
         weights=vmap(interpolate)(inverses[own], pivots[own], series[: len(own)]),
         cores=vmap(interpolate)(inverses[after], pivots[after], columns).reshape(cores.shape),
-        last=xp.where(in_use, series[len(own) :], 0).transpose(1, 2, 0),
+        last=xp.where(in_use, series[len(own) :], 0),
     )
 
 

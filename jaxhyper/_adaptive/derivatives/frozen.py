@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +37,7 @@ class Frozen:
     layout: Layout = dataclasses.field(metadata=STATIC)  #: of the buffers
     capacities: Layout = dataclasses.field(metadata=STATIC)  #: of the result
     is_tight: bool = dataclasses.field(metadata=STATIC)  #: whether the buffers are fairly full
+    early: tuple[Attempt, ...] = dataclasses.field(metadata=STATIC)  #: those that `attempt` may be
     info: Info
     attempt: Array
     crosses: Crosses
@@ -47,7 +47,7 @@ class Frozen:
 
 
 def freeze(
-    layout: Layout, capacities: Layout, found: Found, varies_all: bool
+    layout: Layout, capacities: Layout, found: Found, early: tuple[Attempt, ...]
 ) -> tuple[list[Array], Frozen]:
     """The cores, unless all are to be made with fresh samples; and what those need."""
     state = found.state
@@ -60,10 +60,8 @@ def freeze(
     def within(size: int) -> Parts:
         return train.parts(layout, crosses, *samples(size))
 
-    kept = samples(layout.max_rank) if varies_all else None
-    cores = (
-        [] if varies_all else _cores(layout, capacities, crosses.ranks.max(), within, zero_or_nan)
-    )
+    kept = samples(layout.max_rank) if early else None
+    cores = [] if early else _cores(layout, capacities, crosses.ranks.max(), within, zero_or_nan)
     used, degrees = summary(layout, state)
     used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
     info = Info(
@@ -83,7 +81,16 @@ def freeze(
     points = xp.where(crosses.ranks[:, None, None, None] > 0, crosses.points, inside)
     crosses = crosses._replace(points=points, blocks=crosses.blocks[:0])
     return cores, Frozen(
-        layout, capacities, uses_numpy(), info, found.attempt, crosses, fibres, kept, zero_or_nan
+        layout,
+        capacities,
+        uses_numpy(),
+        early,
+        info,
+        found.attempt,
+        crosses,
+        fibres,
+        kept,
+        zero_or_nan,
     )
 
 
@@ -103,14 +110,15 @@ def _cores(
         return [
             fit_shape(first, [len(first), 1, length, most]),
             fit_shape(inner, [len(inner), most, length, most]),
-            fit_shape(last[None], [1, most, length]),
+            fit_shape(last, [len(last), most, length]),
         ]
 
     # Reverse mode works the train out again, or it would keep both sizes of it.
-    found = with_extent(
+    first, inner, last = with_extent(
         rank, (layout.small_rank, layout.max_rank), checkpoint(stacks, static_argnums=0)
     )
-    pairs = zip(itertools.chain(*found), capacities.max_sizes, strict=True)
+    cores = [*first, *inner, last.transpose(1, 2, 0)]
+    pairs = zip(cores, capacities.max_sizes, strict=True)
     return [core[:, :size] for core, size in pairs]
 
 
@@ -173,5 +181,7 @@ def _varied_parts(frozen: Frozen, fresh: tangents.Resampled, size: int) -> Parts
     # With f's own pivots the parts are those that were tested, and only gain derivatives.
     values = parts._replace(last=jnp.where(attempt == Attempt.OWN, parts.last, fixed.last))
     plain = jax.tree.map(lambda value, new, old: value + (new - old), values, changes, fixed)
+    if Attempt.GENERIC not in frozen.early:
+        return plain
     choose = functools.partial(jnp.where, attempt == Attempt.GENERIC)
     return jax.tree.map(choose, tangents.product_rule(parts, changes), plain)

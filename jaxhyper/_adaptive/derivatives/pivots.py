@@ -76,14 +76,17 @@ def _sample_for_test(driver: Driver, mixture: Mixture, x: Array, valid: Array) -
     return mixture.sample(x, xp.int32(1), valid)[0]
 
 
-def tries_own_pivots(layout: Layout, num_parameters: int) -> bool:
-    """Whether spanning pivots could need so much rank that the others are worth their work.
+def early_attempts(layout: Layout, num_parameters: int) -> tuple[Attempt, ...]:
+    """The attempts that are worth their work because spanning pivots could need a high rank.
 
-    In two variables the degree bounds the rank. One parameter at most doubles it, which an eager
-    search can afford. A budget could not foresee the tests' samples.
+    In two variables the degree bounds the rank. One parameter at most doubles it, as generic pivots
+    would too, and an eager search can afford that. A budget could not foresee the tests' samples.
     """
-    is_bounded = num_parameters <= 1 and layout.max_rank >= 2 * layout.usual_rank
-    return not (layout.ndim <= 2 or layout.has_budget or is_bounded)
+    if layout.ndim <= 2 or layout.has_budget:
+        return ()
+    if num_parameters > 1:
+        return Attempt.OWN, Attempt.GENERIC
+    return () if layout.max_rank >= 2 * layout.usual_rank else (Attempt.OWN,)
 
 
 def varies_all_cores(attempt: Array) -> Array:
@@ -101,7 +104,7 @@ def tangent_sizes(layout: Layout, state: State, attempt: Array) -> Array:
 
 def find_pivots(
     driver: Driver,
-    tries_own: bool,
+    early: tuple[Attempt, ...],
     mixture: Mixture,
     settings: Settings,
     tolerance: Tolerance,
@@ -113,7 +116,7 @@ def find_pivots(
     if not mixture.steps:
         state = _run(driver, mixture, empty, xp.bool_(False))
         return Found(state, xp.int32(Attempt.SPANNING), none, state.error)
-    tries_own = tries_own and len(mixture.steps) == 1
+    tries_own = bool(early) and len(mixture.steps) == 1
     assumed_scale = xp.asarray(mixture.assumed_scale)
 
     def make_attempt(last: Found) -> Found:
@@ -131,7 +134,7 @@ def find_pivots(
         if tries_own:
             test = functools.partial(_test_tangents, driver, mixture, state, attempt)
             passes, count = when(passes & (attempt <= Attempt.GENERIC), test, (passes, count))
-        following = _follow(attempt, strength, state, passes, assumed_scale)
+        following = _follow(early, attempt, strength, state, passes, assumed_scale)
         # The first failure of spanning pivots stays the report, unless f itself is not finite.
         has_failed = (attempt >= Attempt.WEAKENED) & xp.isfinite(state.goal.scale)
         state = state._replace(
@@ -151,18 +154,24 @@ def find_pivots(
 
 
 def _follow(
-    attempt: Array, strength: Array, state: State, passes: Array, assumed_scale: Array
+    early: tuple[Attempt, ...],
+    attempt: Array,
+    strength: Array,
+    state: State,
+    passes: Array,
+    assumed_scale: Array,
 ) -> tuple[Array, Array]:
     """The attempt that follows this one, and the strength of its derivatives."""
     growth = state.goal.scale / assumed_scale
     is_drowned = (attempt == Attempt.SPANNING) & (growth > SCALE_SLACK * strength)
     weaker = strength * WEAK_SHARE * state.goal.requested / (state.error * state.goal.scale)
+    after_early = xp.where(attempt + 1 < len(early), attempt + 1, Attempt.SPANNING)
     rules: list[tuple[Any, Any, Any]] = [
         (passes & is_drowned, Attempt.RESCALED, growth),
         (passes | (attempt == Attempt.LAST), Attempt.NONE, 0),
         # If f alone misses its tolerance, other pivots would do no better.
         ((attempt == Attempt.OWN) & (state.status != Status.CONVERGED), Attempt.NONE, 0),
-        (attempt <= Attempt.GENERIC, attempt + 1, xp.where(growth > SCALE_SLACK, growth, 1)),
+        (attempt <= Attempt.GENERIC, after_early, xp.where(growth > SCALE_SLACK, growth, 1)),
         ((attempt < Attempt.WEAKENED) & xp.isfinite(weaker), Attempt.WEAKENED, weaker),
     ]
     following, next_strength = xp.int32(Attempt.LAST), xp.zeros_like(strength)

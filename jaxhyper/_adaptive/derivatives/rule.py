@@ -76,7 +76,7 @@ def _with_rule(driver: Driver, plain: Callable[..., Any], with_tangents: Callabl
 
 
 def _search(driver: Driver, target: Target, operands: Operands) -> tuple[Any, ...]:
-    cores, frozen = _find(driver, False, target, operands)
+    cores, frozen = _find(driver, (), target, operands)
     return cores, breaks_of(frozen, target.domain), frozen.info
 
 
@@ -85,10 +85,10 @@ def _search_with_tangents(
 ) -> tuple[Any, Any]:
     """The result of `_search`, and the tangents of those cores and breaks that vary."""
     num_parameters = sum(step.size for step in steps.values())
-    tries_own = pivots.tries_own_pivots(driver.layout, num_parameters)
+    early = pivots.early_attempts(driver.layout, num_parameters)
 
     def varying_parts(target: Target) -> tuple[Any, Any]:
-        cores, frozen = _find(driver, tries_own, target, operands)
+        cores, frozen = _find(driver, early, target, operands)
         varying, info = with_fresh_samples(frozen, target, tuple(steps))
         breaks = breaks_of(frozen, target.domain)
         # The first leaf holds the ends.
@@ -117,7 +117,7 @@ def _staged(driver: Driver, target: Target, operands: Operands) -> tuple[Any, ..
     return shielded(search)(target, operands)
 
 
-def _find(driver: Driver, tries_own: bool, target: Target, operands: Operands) -> Any:
+def _find(driver: Driver, early: tuple[Attempt, ...], target: Target, operands: Operands) -> Any:
     """The cores and the pivots of a search that sees any derivatives which are asked of f."""
     tolerance, count = operands[1], NUM_SIZING_POINTS
     if driver.max_samples is not None:
@@ -126,15 +126,15 @@ def _find(driver: Driver, tries_own: bool, target: Target, operands: Operands) -
     def search(mixture: Mixture, *operands: Any) -> tuple[list[Array], Frozen]:
         if not is_eager((mixture, operands)):
             operands = loops.vary(operands, loops.varying_axes((mixture, operands)))
-            found = pivots.find_pivots(driver, tries_own, mixture, *operands)
-            return freeze(driver.layout, driver.layout, found, tries_own)
+            found = pivots.find_pivots(driver, early, mixture, *operands)
+            return freeze(driver.layout, driver.layout, found, early)
         with using_numpy():
-            found = pivots.find_pivots(driver, tries_own, mixture, *to_numpy(operands))
+            found = pivots.find_pivots(driver, early, mixture, *to_numpy(operands))
             rank = int(found.state.crosses.ranks.max()) << int(found.attempt == Attempt.GENERIC)
             capacities = eager.capacities(driver.layout, found.state, rank)
             layout, state = eager.padded(driver.layout, found.state, rank)
-            varies_all = tries_own and bool(pivots.varies_all_cores(found.attempt))
-            frozen = freeze(layout, capacities, found._replace(state=state), varies_all)
+            possible = early if pivots.varies_all_cores(found.attempt) else ()
+            frozen = freeze(layout, capacities, found._replace(state=state), possible)
         return to_jax(frozen, mixture)
 
     mixture = Mixture(target, tolerance.rtol, tolerance.atol, num_sizing_points=count)

@@ -180,7 +180,7 @@ def change_at_points(
 
 def changes_of(layout: Layout, crosses: Crosses, parts: Parts, fresh: Resampled) -> Parts:
     """How the parts of a train change, if its samples change by `fresh`."""
-    own, after, size = layout.axis_bonds[:-1], layout.core_bonds[:, 2], len(parts.last)
+    own, after, size = layout.axis_bonds[:-1], layout.core_bonds[:, 2], parts.last.shape[1]
     pivots, series = fresh.matrices[: layout.num_bonds, :size, :size], fresh.series[:, :size]
     on_axes = series[: len(own)] - matmul(pivots[own].mT, parts.weights)
     in_cores = fresh.cores(layout)[:, :size, :size, :size] - einsum(
@@ -194,7 +194,7 @@ def product_rule(parts: Parts, changes: Parts) -> Parts:
 
     Each slot becomes two: for the product before the change, and after it.
     """
-    size = len(parts.last)
+    size = parts.last.shape[1]
     half = slice(size // 2)
 
     def woven(first: Array, second: Array, axis: int) -> Array:
@@ -213,7 +213,7 @@ def product_rule(parts: Parts, changes: Parts) -> Parts:
     return Parts(
         weights=woven(parts.weights, changes.weights, 1),
         cores=jnp.where(num_owed == 0, cores, jnp.where(num_owed == 1, core_changes, 0)),
-        last=woven(changes.last, parts.last, 0),
+        last=woven(changes.last, parts.last, 1),
     )
 
 

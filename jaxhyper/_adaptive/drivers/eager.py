@@ -130,4 +130,4 @@ def _cores(layout: Layout, state: State) -> tuple[Any, ...]:
     for k, core in enumerate(parts.cores, 1):
         core = core[: ranks[k], :, : ranks[k - 1]]
         cores.append(train.multiply_out(parts.weights[k, :, : sizes[k]], core))
-    return *cores, parts.last[: ranks[-1] if cores else 1, : sizes[-1]]
+    return *cores, parts.last[:, : ranks[-1] if cores else 1, : sizes[-1]].transpose(1, 2, 0)
