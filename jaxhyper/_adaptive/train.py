@@ -96,7 +96,7 @@ def evaluate(
             return fit_shape(weights, [num_slots])
 
         is_near = xp.abs(np.arange(layout.num_bonds, dtype=np.int32) - bond) <= 1
-        return with_extent((crosses.ranks * is_near).max(), (layout.small_rank, num_slots), within)
+        return with_extent((crosses.ranks * is_near).max(), layout.small_rank, num_slots, within)
 
     weights = xp.ones_like(x, layout.dtype, shape=(num_slots, x.shape[1]))
     if layout.ndim > 1:
@@ -148,9 +148,9 @@ def multiply_out(weights: Array, cores: Array) -> Array:
     return matmul(weights.mT[..., None, :, :], cores.swapaxes(-1, -3))
 
 
-def trimmed(layout: Layout, fibres: Fibres, series: Array, sizes: Any, first: int = 0) -> Array:
-    """The fibres' series from axis `first` on, cut to `sizes`, with their pieces in order."""
-    axes = np.minimum(first + np.arange(len(series)), layout.ndim - 1)
+def trimmed(layout: Layout, fibres: Fibres, series: Array, sizes: Any) -> Array:
+    """The fibres' series, cut to `sizes`, with their pieces in order."""
+    axes = np.minimum(np.arange(len(series)), layout.ndim - 1)
     places = np.arange(series.shape[2], dtype=np.int32)
     series = xp.where(places[None, None] < sizes[axes][:, None, None], series, 0)
     if not any(layout.is_piecewise):

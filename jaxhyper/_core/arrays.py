@@ -100,7 +100,7 @@ def least_step(x: Array) -> Array:
     return xp.maximum(xp.finfo(x.dtype).eps * xp.abs(x), xp.finfo(x.dtype).tiny)
 
 
-def round_up(value: int, multiple: int) -> int:
+def round_up(value: Any, multiple: int) -> Any:
     """The least multiple of `multiple` that is at least `value`."""
     return -(-value // multiple) * multiple
 

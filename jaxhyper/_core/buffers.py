@@ -5,7 +5,7 @@ buffer is as large as its contents, and one tile can take them all.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -32,22 +32,23 @@ def resized(buffer: Array, *counts: Any) -> Array:
     return buffer
 
 
-@numpy_form(lambda count, sizes, function: function(numpy_forms.extent(count)))
-def with_extent(count: Array, sizes: Sequence[int], function: Callable[[int], T]) -> T:
-    """Call `function` with the least of `sizes` that holds `count`. The last is the capacity.
+@numpy_form(lambda count, small, capacity, function: function(numpy_forms.extent(count)))
+def with_extent(count: Array, small: int, capacity: int, function: Callable[[int], T]) -> T:
+    """`function(size)`, with the small size if that holds `count`. NumPy takes the count itself.
 
-    Each size is compiled, so those near the capacity are left out. NumPy takes the count itself.
+    Each size is compiled, so a small one near the capacity is left out.
     """
-    sizes = [size for size in sizes[:-1] if 2 * size <= sizes[-1]] + [sizes[-1]]
-    choice = sum((count > size).astype(np.int32) for size in sizes[:-1])
-    return jax.lax.switch(choice, [functools.partial(function, size) for size in sizes])
+    if 2 * small > capacity:
+        return function(capacity)
+    branches = [functools.partial(function, size) for size in (small, capacity)]
+    return jax.lax.switch((count > small).astype(np.int32), branches)
 
 
 @numpy_form(lambda count, small, capacity, step, state: step(capacity, state))
 def update_with_extent(
     count: Array, small: int, capacity: int, step: Callable[[int, T], T], state: T
 ) -> T:
-    """`step(size, state)` in place, with the small size if that holds `count`."""
+    """The same for `step(size, state)`, which may update the state's buffers in place."""
     if 2 * small > capacity:
         return step(capacity, state)
     state = when(count <= small, functools.partial(step, small), state)

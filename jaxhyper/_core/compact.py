@@ -86,11 +86,6 @@ def divide(count: Array, step: Array | int) -> tuple[Array, Array]:
     return jax.lax.div(count, step), jax.lax.rem(count, step)
 
 
-def steps_for(count: Array, step: int) -> Array:
-    """`count / step` rounded up, for a count that is not negative."""
-    return divide(count + (step - 1), step)[0]
-
-
 @numpy_form(numpy_forms.reduce_together)
 def reduce_together(*pairs: tuple[Callable[[Array, Array], Array], Array]) -> tuple[Array, ...]:
     """Reduce the last axis of arrays of one shape, each by its own operation, starting from 0."""

@@ -292,7 +292,6 @@ LAX: dict[str, Any] = {
     "max": np.maximum,
     "optimization_barrier": _same,
     "reduce_precision": _reduce_precision,
-    "rem": np.remainder,
     "scan": scan,
     "sort": _sort,
     "stop_gradient": _same,

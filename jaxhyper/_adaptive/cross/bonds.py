@@ -179,6 +179,5 @@ def interpolate(inverses: Array, pivots: Array, columns: Array) -> Array:
 
     This is A[I, J]⁻ᵀ. Its three factors must stay apart: their product would lose every digit.
     """
-    rank = len(columns)
-    reduced = matmul(inverses[1, :rank, :rank], columns) / pivots[:rank, None]
-    return matmul(inverses[0, :rank, :rank].T, reduced)
+    reduced = matmul(inverses[1], columns) / pivots[: len(columns), None]
+    return matmul(inverses[0].T, reduced)

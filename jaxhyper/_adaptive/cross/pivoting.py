@@ -60,7 +60,7 @@ class Elimination(NamedTuple):
 class _Progress(NamedTuple):
     step: Array
     found: Elimination
-    rest: Array  #: (bonds, n, n): the Schur complements, transposed
+    rest: Array  #: (bonds, n, n): the Schur complements. Entry (i, j) is `rest[:, j, i]`
     last: tuple[Array, Array]  #: the column and the row whose product is still to be subtracted
     weights: Array  #: (bonds, 2, n): 0 once a row or column is taken
     is_live: Array  #: (bonds,): whether every pivot so far was above its threshold
@@ -80,13 +80,13 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
 
     def step(state: _Progress) -> _Progress:
         k, found, weights = state.step, state.found, state.weights
-        rest, in_rows = _subtract(state.rest, count, state.last, weights[:, 1])
-        in_rows = in_rows * weights[:, 0]
-        i = in_rows.argmax(axis=1).astype(np.int32)
+        rest, row_maxima = _subtract(state.rest, count, state.last, weights[:, 1])
+        row_maxima = row_maxima * weights[:, 0]
+        i = row_maxima.argmax(axis=1).astype(np.int32)
         row = take(rest, bonds, slice(None), i)
         j = (xp.abs(row) * weights[:, 1]).argmax(axis=1).astype(np.int32)
         pivots = along_last(row, j[:, None])
-        sizes = along_last(in_rows, i[:, None]) * state.is_live[:, None]
+        sizes = along_last(row_maxima, i[:, None]) * state.is_live[:, None]
         is_live = sizes[:, 0] > get(thresholds.T, k)
 
         places = pair(i[:, None], j[:, None])
@@ -123,11 +123,11 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
 
 def _subtract(rest: Array, count: Any, last: Any, weights: Array) -> tuple[Array, Array]:
     """Subtract a cross from transposed blocks. Also returns each row's largest weighted entry."""
-    shape = len(rest), extent(rest.shape[1], ROW_TILE)
+    (column, row), shape = last, (len(rest), extent(rest.shape[1], ROW_TILE))
 
     def update(first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row = window(last[1], shape, 0, first)[..., None]
-        reduced = window(state[0], shape, 0, first) - last[0][:, None] * row
+        cross = column[:, None] * window(row, shape, 0, first)[..., None]
+        reduced = window(state[0], shape, 0, first) - cross
         rest = overwrite(state[0], reduced, 0, first)
         # Read back, so that compiled code can update the blocks in place.
         moduli = xp.abs(window(rest, shape, 0, first)) * window(weights, shape, 0, first)[..., None]

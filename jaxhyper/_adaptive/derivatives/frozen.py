@@ -115,7 +115,7 @@ def _cores(
 
     # Reverse mode works the train out again, or it would keep both sizes of it.
     first, inner, last = with_extent(
-        rank, (layout.small_rank, layout.max_rank), checkpoint(stacks, static_argnums=0)
+        rank, layout.small_rank, layout.max_rank, checkpoint(stacks, static_argnums=0)
     )
     cores = [*first, *inner, last.transpose(1, 2, 0)]
     pairs = zip(cores, capacities.max_sizes, strict=True)

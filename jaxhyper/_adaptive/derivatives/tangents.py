@@ -165,7 +165,7 @@ def change_at_points(
                 pair = xp.where(axis > 0, after[0], pair[0]), xp.where(axis > 0, after[1], pair[1])
             return tuple(fit_shape(each, [rank]) for each in pair)
 
-        return with_extent(crosses.ranks.max(), (layout.small_rank, rank), within)
+        return with_extent(crosses.ranks.max(), layout.small_rank, rank, within)
 
     def evaluate(x: Array) -> Array:
         zeros = xp.zeros_like(x, layout.dtype, shape=(rank, x.shape[1]))

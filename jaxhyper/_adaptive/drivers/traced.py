@@ -13,7 +13,7 @@ from jaxhyper._adaptive.search.state import State, summary
 from jaxhyper._adaptive.search.step import POINT_TILE, Samples, is_running, step
 from jaxhyper._core.arrays import nan_to_inf, round_up
 from jaxhyper._core.buffers import for_range, repeat_while
-from jaxhyper._core.compact import largest, put, steps_for, window
+from jaxhyper._core.compact import largest, put, window
 from jaxhyper._core.info import Status
 from jaxhyper._core.loops import vary, varying_axes
 from jaxhyper._sampling.eager.program import chunk_size
@@ -69,9 +69,7 @@ def sample(
     moduli = jnp.zeros((chunk, layout.num_values), layout.real)
     start = vary((values, moduli), varying_axes((x, mixture)))
     values, moduli = for_range(0, count, chunk, add_chunk, start)
-    return Samples(
-        values, largest(moduli.ravel())[1], steps_for(count, layout.chunk) * layout.chunk
-    )
+    return Samples(values, largest(moduli.ravel())[1], round_up(count, layout.chunk))
 
 
 def traced_chunk_size(target: Target, max_samples: int | None) -> int:

@@ -98,15 +98,8 @@ def judge(
     floors = xp.where(is_noise & is_coarse, floors, 0)[:, None]
     tails = tail_sums(envelopes * (envelopes > floors))
     highest = max_degrees[:, None].astype(np.int32)
-    # A series that is cut at some coefficient keeps all others of its degree.
-    sizes = np.stack(
-        [
-            np.searchsorted(*row, "right")
-            for row in zip(degrees, np.minimum(degrees, highest), strict=True)
-        ]
-    )
     kept, cut = reduce_together(
-        (lax.max, xp.where(tails > allowed.chop, sizes.astype(np.int32), 1)),
+        (lax.max, xp.where(tails > allowed.chop, _sizes_up_to(degrees, highest), 1)),
         (lax.max, tails * (degrees > highest)),
     )
     return Resolution(
@@ -116,3 +109,10 @@ def judge(
         is_flat=is_flat | (noise.is_plateau(early, late) & (tail <= noise.SOLVER_JUMP)),
         sizes=kept,
     )
+
+
+def _sizes_up_to(degrees: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """For each coefficient, how many a series keeps if it ends at that degree, or at `highest`."""
+    ends = np.minimum(degrees, highest)
+    sizes = [np.searchsorted(row, end, "right") for row, end in zip(degrees, ends, strict=True)]
+    return np.array(sizes, np.int32)

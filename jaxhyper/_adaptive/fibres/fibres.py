@@ -182,14 +182,14 @@ def transform(layout: Layout, fibres: Fibres, axis: Array, highest: Any, values:
     """
     level, top = get(fibres.levels, axis), int(layout.max_levels.max())
     size = max(fibres.envelopes.shape[1], fibres.series.shape[2])
-    levels = [top - SMALL_FFT, top] if top - SMALL_FFT >= LOWEST_COMPILED_LEVEL else [top]
+    small = top - SMALL_FFT if top - SMALL_FFT >= LOWEST_COMPILED_LEVEL else top
 
     def whole(basis: Any) -> Array:
         def through(num_nodes: int) -> Array:
             fft_level = num_nodes.bit_length() - 1
             return fit_shape(nested_grids.to_spectrum(basis, fft_level, values), [size])
 
-        spectrum = with_extent(1 << highest, [1 << each for each in levels], through)
+        spectrum = with_extent(1 << highest, 1 << small, 1 << top, through)
         return nested_grids.to_series(basis, level, spectrum)
 
     def in_pieces() -> Array:

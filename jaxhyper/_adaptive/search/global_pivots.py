@@ -179,6 +179,8 @@ def _bends(layout: Layout, state: State) -> Array:
     tile = min(extent(count, FIBRE_TILE), num_slots)
 
     def add_tile(slot: Array, found: Array) -> Array:
+        # The last tile starts early rather than overrun.
+        slot = xp.minimum(slot, num_slots - tile)
         values = window(measured.values, (layout.ndim, tile), 0, slot)
         values = xp.take_along_axis(values, NUM_WORST + order[:, None], axis=2)
         return put(found, xp.stack(starts.sharpest(values / state.goal.unit, nodes)), 0, 0, slot)

@@ -24,9 +24,9 @@ from jaxhyper._core.buffers import may_hold
 CANDIDATES, CANDIDATES_IN_TWO = (1, 6), (1, 22)
 # The worst points of a test that become candidates, and those at which the fibres are checked.
 TRIED_WORST, CHECKED_WORST = (2, NUM_WORST), (1, NUM_WORST)
-# An error can hide in any gap between the pivots, so there are up to this many candidates for each
-# eight pivots. In two variables that is for each four gaps.
-CANDIDATES_BY_RANK = (0, 3)
+# The candidates for each eight places where an error can hide. Those are the pivots, or, in two
+# variables and with no budget to plan, both sides of each gap between them.
+CANDIDATES_BY_RANK, SIDES = (0, 3), 2
 # A bond rests once it takes this many candidates to find a pivot.
 FUTILE = 24
 # Fibres need not beat what the crosses have left by more than this factor.
@@ -41,14 +41,17 @@ def after_bonds(layout: Layout, state: State) -> State:
     was_tried = old.num_candidates > 0
     is_full = xp.where(was_tried, wanted > ranks, old.is_full)
 
-    counts_for = functools.partial(_candidate_counts, layout, state, ranks, is_full)
+    gains = xp.abs(ranks - old.ranks)
+    is_gaining = (FUTILE * gains > old.num_candidates) & ~is_full
     if layout.has_budget:
-        state, counts = budget.affordable_candidates(layout, state, found, ranks, counts_for(ranks))
+        counts = _candidate_counts(layout, state, gains, is_gaining, ranks)
+        state, counts = budget.affordable_candidates(layout, state, found, ranks, counts)
         state, ranks = budget.cut_to_budget(layout, state, found, ranks, ~counts.any())
     state = state._replace(crosses=slots.keep(layout, old, found, ranks))
     between = gaps(layout, state)
     if not layout.has_budget:
-        counts = counts_for(2 * between.counts.max() if layout.ndim == 2 else ranks)
+        num_places = SIDES * between.counts.max() if layout.ndim == 2 else ranks
+        counts = _candidate_counts(layout, state, gains, is_gaining, num_places)
 
     left = pivoting.at_step(xp.minimum(xp.abs(found.pivots), found.sizes * state.goal.unit), ranks)
     residuals = xp.where(was_tried | (ranks != old.ranks), left, old.residuals)
@@ -66,16 +69,15 @@ def _num_given(layout: Layout, state: State) -> Array:
 
 
 def _candidate_counts(
-    layout: Layout, state: State, ranks: Array, is_full: Array, num_places: Array
+    layout: Layout, state: State, gains: Array, is_gaining: Array, num_places: Array
 ) -> Array:
     """The candidates that each bond would like, if an error could hide in so many places."""
-    gains = xp.abs(ranks - state.crosses.ranks)
-    is_open = (FUTILE * gains > state.crosses.num_candidates) & ~is_full
-    is_open = (is_open | (state.num_rounds == 0)) & (state.phase != Phase.RANK_ONE)
+    is_open = (is_gaining | (state.num_rounds == 0)) & (state.phase != Phase.RANK_ONE)
     least = layout.by_design(*(CANDIDATES_IN_TWO if layout.ndim == 2 else CANDIDATES))
     usual = xp.maximum(least, layout.by_design(*CANDIDATES_BY_RANK) * num_places // 8)
     # A bond that has gained many pivots is likely to gain more.
-    counts = _num_given(layout, state) + is_open * (usual + (gains >> (gains < usual)))
+    more = xp.where(gains < usual, gains // 2, gains)
+    counts = _num_given(layout, state) + is_open * (usual + more)
     return xp.minimum(counts, bonds.max_candidates(layout)).astype(np.int32)
 
 

@@ -1,7 +1,7 @@
 """The search: a tensor cross interpolation that finds its own ranks, degrees and breaks.
 
-    sample the initial design, and take the point where |f| is largest as the first pivot
-    repeat:                                                             one sweep
+    TEST g = 0 at the initial design; the point where |f| is largest is the first pivot
+    repeat:                                                             the first time at rank one
         BONDS   add candidate rows and columns, until no bond finds more pivots
         CORES   sample f where the pivots of neighbouring bonds meet
         FIBRES  sample f along each axis through its pivots; double the grid until it is resolved
@@ -9,8 +9,9 @@
         TEST    compare g with f at the design, and search further from the worst points
         stop, or make those points the next sweep's first candidates    see termination.py
 
-The worst points are the global pivots of Núñez Fernández et al. (2025). A sample is asked for again
-only if its pivot gives way to a far better one.
+Each repeat is a sweep, and `termination.Phase` tells the first ones apart. The worst points are the
+global pivots of Núñez Fernández et al. (2025). A sample is asked for again only if its pivot gives
+way to a far better one.
 
 So that a compiled search holds f once, the stages are the states of one loop. Each step samples
 what its stage lacks, and then lets the stage act on that and name the next.
@@ -71,15 +72,17 @@ def is_running(state: State) -> Array:
 def step(layout: Layout, sample: Sampler, state: State, tile: int = POINT_TILE) -> State:
     """Sample what the stage lacks, and act on it. Compiled code asks for `tile` points at once."""
     state = _take_samples(layout, sample, _with_buffers(layout, state), tile)
+    # A sample that is not finite ends the search.
     stage = xp.where(xp.isfinite(state.goal.scale), state.stage, Stage.DONE)
     state = state._replace(stage=stage)
     for each, act in ACTIONS.items():
         if _has_stage(layout, each):
             state = when(stage == each, functools.partial(act, layout), state)
-    # Some stages open with no samples, and then go on with the same seed.
-    is_free = (state.stage == Stage.BONDS) | (state.stage == Stage.BREAKS)
-    is_free |= (state.stage == Stage.CORES) & (layout.ndim <= 2)
-    return state._replace(seed=state.seed + ~(is_free & (state.stage != stage)))
+    # A stage that opens with no samples is still the same round of random points.
+    needs_none = (state.stage == Stage.BONDS) | (state.stage == Stage.BREAKS)
+    needs_none |= (state.stage == Stage.CORES) & (layout.ndim <= 2)
+    keeps_seed = needs_none & (state.stage != stage)
+    return state._replace(seed=xp.where(keeps_seed, state.seed, state.seed + 1))
 
 
 def _has_stage(layout: Layout, stage: Stage) -> bool:

@@ -109,7 +109,7 @@ def take_design(layout: Layout, validation: Validation) -> tuple[Validation, Arr
     rounded = lax.reduce_precision(parts, np.finfo(layout.real).nexp, FEW_BITS)
     # The design's first point has stood in for the worst ones so far.
     stand_ins = xp.repeat(values[:, first : first + 1], NUM_WORST, axis=1)
-    moduli = xp.abs(values) * is_even, xp.abs(rounded - parts)
+    moduli = xp.abs(values) * is_even, (rounded != parts).astype(layout.real)
     typical, lost = reduce_together(*((lax.max, each.ravel()) for each in moduli))
     return validation._replace(values=put(values, stand_ins), is_rounding=lost == 0), typical
 
@@ -127,7 +127,7 @@ def measure(
     stop = xp.where(has_design, _first_scattered(layout) + num_scattered, batch)
     most = max(BATCH_ENTRIES // (rank * max(rank * (layout.ndim > 2), sets, 8)), batch)
     size = extent(xp.minimum(stop, most), batch)
-    has_values = in_use(layout, validation)
+    has_values = in_use(layout, validation) & (xp.arange(rows, dtype=np.int32) < stop)
 
     def compare(start: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         errors, entry_errors, factors = found

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.spatial
 
 import jaxhyper as jh
 from jaxhyper._adaptive.drivers import eager
@@ -57,3 +58,22 @@ def test_a_search_that_fails_returns_its_best_g_and_not_its_last(monkeypatch):
     last = np.array([error(seed) for seed in range(8)])
     assert (best <= last).all()
     assert (best < last).any()
+
+
+@pytest.mark.slow
+def test_a_compiled_search_tests_at_the_same_bends_when_its_last_tile_is_not_full():
+    asked = []
+
+    def f(x, y):
+        asked.append(np.column_stack([np.asarray(x), np.asarray(y)]))
+        return np.hypot(x - 0.31, y + 0.17) + np.cos(3 * x * y)
+
+    def build(rtol):
+        options = {"basis": "piecewise", "max_rank": 12, "max_degree": 511, "min_samples": 500}
+        return jh.approximate(f, [(-1, 1)] * 2, rtol=rtol, **options)[1]
+
+    assert build(1e-3).rank > 8
+    eager_points = scipy.spatial.KDTree(np.vstack(asked))
+    asked.clear()
+    jax.block_until_ready(jax.jit(build)(1e-3))
+    assert (eager_points.query(np.vstack(asked))[0] > 1e-9).sum() < 5
