@@ -50,8 +50,8 @@ def measure(
 ) -> Validation:
     """Compare the state's g with f at the points of `validation`. See `residuals.measure`."""
     parts = state.crosses, state.fibres, state.cores, state.domain
-    g, rank = functools.partial(train.evaluate, layout, *parts), state.crosses.pivots.shape[1]
-    return residuals.measure(layout, validation, g, rank, num_scattered)
+    g = functools.partial(train.evaluate, layout, *parts)
+    return residuals.measure(layout, validation, g, state.crosses.ranks, num_scattered)
 
 
 def _measure(layout: Layout, state: State) -> State:

@@ -8,8 +8,9 @@ The points lie in one buffer, so that one loop evaluates them all:
     worst points | fresh points | lines of the design's grid | scattered points of the design
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -19,7 +20,7 @@ from jaxhyper._adaptive.requests import Request
 from jaxhyper._adaptive.validation.design import Design
 from jaxhyper._core.arrays import fit_shape, matmul, nan_to_inf, round_up
 from jaxhyper._core.backend import lax, xp
-from jaxhyper._core.buffers import extent, for_range, when
+from jaxhyper._core.buffers import extent, for_range, when, with_extent
 from jaxhyper._core.compact import overwrite, put, reduce_together, take, window
 
 # Values that all have so few bits are the rounding errors of larger numbers.
@@ -115,17 +116,18 @@ def take_design(layout: Layout, validation: Validation) -> tuple[Validation, Arr
 
 
 def measure(
-    layout: Layout, validation: Validation, train: Train, rank: int, num_scattered: Array
+    layout: Layout, validation: Validation, train: Train, ranks: Array, num_scattered: Array
 ) -> Validation:
     """Compare g with f, and keep the worst points.
 
     The worst and the fresh points are always taken. If `num_scattered` is positive, so are that
-    many of the design's scattered points, and its grid. `rank` is the size of the train's factors.
+    many of the design's scattered points, and its grid. `ranks` are those of the train.
     """
     batch, rows, sets = batch_size(layout), len(validation.points), layout.num_values
-    has_design = num_scattered > 0
+    has_design, slots = num_scattered > 0, extent(ranks.max(), layout.max_rank)
+    at_rank = functools.partial(with_extent, ranks[-1], layout.small_rank, slots)
     stop = xp.where(has_design, _first_scattered(layout) + num_scattered, batch)
-    most = max(BATCH_ENTRIES // (rank * max(rank * (layout.ndim > 2), sets, 8)), batch)
+    most = max(BATCH_ENTRIES // (slots * max(slots * (layout.ndim > 2), sets, 8)), batch)
     size = extent(xp.minimum(stop, most), batch)
     has_values = in_use(layout, validation) & (xp.arange(rows, dtype=np.int32) < stop)
 
@@ -133,7 +135,7 @@ def measure(
         errors, entry_errors, factors = found
         weights, fibres = train(window(validation.points, (size,), start).T)
         exact = window(validation.values[:, :rows], (sets, size), 0, start)
-        misfits = xp.abs((weights[None] * fibres).sum(axis=1) - exact)
+        misfits = xp.abs(at_rank(lambda r: (weights[None, :r] * fibres[:, :r]).sum(axis=1)) - exact)
         misfits = xp.where(window(has_values, (size,), start), nan_to_inf(misfits), -1)
         if layout.num_lines:
             factors = overwrite(factors, xp.concatenate([weights[None], fibres]), 0, 0, start)
@@ -143,13 +145,13 @@ def measure(
     start = (
         xp.full(rows, -1, layout.real),
         xp.where(has_design, 0, validation.entry_errors),
-        xp.zeros((1 + sets, rank, rows * (layout.num_lines > 0)), layout.dtype),
+        xp.zeros((1 + sets, slots, rows * (layout.num_lines > 0)), layout.dtype),
     )
     errors, entry_errors, factors = for_range(0, stop, size, compare, start)
     found = _Residuals(errors, entry_errors, validation.points, xp.arange(rows, dtype=np.int32))
     if layout.num_lines:
         found = when(
-            has_design, lambda found: _with_grid(layout, validation, factors, found), found
+            has_design, lambda found: _with_grid(layout, validation, factors, at_rank, found), found
         )
 
     # Each is the worst of its own share of the rows, so that they do not all crowd together.
@@ -173,12 +175,12 @@ class _Residuals(NamedTuple):
 
 
 def _with_grid(
-    layout: Layout, validation: Validation, factors: Array, found: _Residuals
+    layout: Layout, validation: Validation, factors: Array, at_rank: Any, found: _Residuals
 ) -> _Residuals:
     """Test on the grid, where g is a product of two matrices. A line stands for its worst point."""
     first, count, rows = batch_size(layout), layout.num_lines, len(validation.points)
     factors, lines = factors[..., first : first + count], validation.points[first : first + count]
-    fitted = matmul(factors[:1].mT, factors[1:])
+    fitted = at_rank(lambda rank: matmul(factors[:1, :rank].mT, factors[1:, :rank]))
     misfits = nan_to_inf(xp.abs(fitted - validation.values[:, rows:].reshape(fitted.shape)))
     errors = misfits.max(axis=0)
     worst = errors.argmax(axis=1).astype(np.int32)
