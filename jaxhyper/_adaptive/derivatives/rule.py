@@ -102,9 +102,13 @@ def _search_with_tangents(
         moved, [start], [direction], has_aux=True
     )
     if is_single:
-        length = next(iter(steps.values())).sum()
-        changes = jax.tree.map(lambda change: change * length.astype(change.dtype), changes)
+        changes = jax.tree.map(functools.partial(_times, *steps.values()), changes)
     return ([*fixed, *varying], breaks, info), changes
+
+
+def _times(step: Array, slope: Array) -> Array:
+    """Their product. XLA is slow to transpose it if the last axis has length 1."""
+    return (step.astype(slope.dtype).squeeze() * slope.squeeze()).reshape(slope.shape)
 
 
 _staged_with_tangents = jax.jit(_search_with_tangents, static_argnums=0)

@@ -280,7 +280,8 @@ def batch_max(count: Array) -> Array:
 @numpy_form(numpy_forms.map_while)
 def _map_while(function: Callable[[Array], Array], starts: np.ndarray, stops: Array) -> Array:
     """Stack `function(start)`, which is zero from its stop on, and need not be called there."""
-    if len(starts) == 1:
+    # A lone matrix keeps its branch, or XLA would hold its buffers all through the search.
+    if len(starts) == 1 and jnp.ndim(stops) == 0:
         return function(starts[0])[None]
     # Reverse mode samples again, so that it keeps nothing for each point or tile.
     function = jax.jit(jax.checkpoint(function, prevent_cse=False), inline=True)
