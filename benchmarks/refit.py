@@ -11,6 +11,8 @@ from benchmarks._timing import first_and_warm, format_time, table
 # g is built at the first value of the parameter, and the step is taken at the second.
 BEFORE, AFTER = 1.0, 1.3
 RTOL, START_RTOL = 1e-8, 1e-10
+# The speed of the machine drifts within seconds, so the least of many steps counts.
+REPEATS = 150
 METHODS = {
     "`refit`": ("refit", False),
     "`approximate`": ("approximate", False),
@@ -79,7 +81,7 @@ def measure(method, ndim):
         return h.integrate(), info.converged
 
     step = jax.jit(jax.value_and_grad(integral, has_aux=True))
-    ((_, converged), slope), first, warm = first_and_warm(lambda: step(AFTER, g), 20)
+    ((_, converged), slope), first, warm = first_and_warm(lambda: step(AFTER, g), REPEATS)
     assert converged
     return first, warm, abs(float(slope) / exact_slope(ndim) - 1)
 
