@@ -29,6 +29,7 @@ def error_within(f, domain, budget, rtol):
     return numpy_error(f, g, domain, 500)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_is_within_a_digit_of_one_that_aimed_lower():
     budgets = {"borehole": 1000, "f2": 600, "OTL circuit": 700, "Friedman": 600, "wing weight": 400}
     ratios = []

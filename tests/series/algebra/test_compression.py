@@ -66,6 +66,7 @@ def test_the_tolerance_holds_over_all_bonds():
     assert 0.02 < np.linalg.norm(new - old) / np.linalg.norm(old) <= 0.2
 
 
+@pytest.mark.slow
 def test_two_derivatives_of_a_truncation_match_differences():
     A, B, step = graded(0, SINGULAR, 17, 33), gaussian(1, 17, 33), 1e-7
 

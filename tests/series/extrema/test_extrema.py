@@ -86,6 +86,7 @@ def test_a_padded_train_is_searched_on_its_part_in_use():
         assert abs(compiled(resized(g, (1100, 1100), (64,)))[1] - brute_force(g)) < 1e-10
 
 
+@pytest.mark.slow
 def test_array_values_and_two_derivatives_in_one_variable():
     def solve(c):
         """c·x + x² and its negative on [−1, 1]: an inner minimum, and one at an end."""
