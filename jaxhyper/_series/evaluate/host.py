@@ -14,7 +14,6 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from scipy.interpolate import BSpline
 
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.spline import BSplines
@@ -191,6 +190,8 @@ def _functions(axis: Axis) -> Callable[[float], tuple[int, np.ndarray]]:
         return piece, BSpline.construct_fast(near, np.eye(count), count - 1)(x)
 
     if isinstance(axis, BSplines):
+        from scipy.interpolate import BSpline  # Slow to import, and seldom needed.
+
         knots = np.pad(breaks, count - 1, "edge")
         return splines
     return pieces if axis.is_piecewise else whole
