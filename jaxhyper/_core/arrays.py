@@ -25,6 +25,7 @@ einsum = numpy_form(numpy_forms.einsum)(_einsum)
 cho_solve = numpy_form(functools.partial(scipy.linalg.cho_solve, check_finite=False))(
     jax.scipy.linalg.cho_solve
 )
+solve_triangular = numpy_form(numpy_forms.solve_triangular)(jax.scipy.linalg.solve_triangular)
 tensordot = numpy_form(np.tensordot)(
     functools.partial(jnp.tensordot, precision=jax.lax.Precision.HIGHEST)
 )

@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxhyper._core import numpy_forms
+from jaxhyper._core.arrays import matmul
 from jaxhyper._core.backend import numpy_form, xp
 from jaxhyper._core.buffers import scatter
 from jaxhyper._core.contexts import on_one_mesh
@@ -147,8 +148,8 @@ def tail_sums(array: Array) -> Array:
     count, length = array.shape
     side = math.isqrt(length) + 1
     blocks = jnp.pad(array, [(0, 0), (0, side * side - length)]).reshape(count, side, side)
-    within = jnp.matmul(blocks, np.tri(side, dtype=array.dtype), precision="highest")
-    beyond = jnp.matmul(within[..., 0], np.tri(side, k=-1, dtype=array.dtype), precision="highest")
+    within = matmul(blocks, np.tri(side, dtype=array.dtype))
+    beyond = matmul(within[..., 0], np.tri(side, k=-1, dtype=array.dtype))
     return (within + beyond[..., None]).reshape(count, -1)[:, :length]
 
 

@@ -5,16 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxhyper._basis import Basis
 from jaxhyper._basis.axis import Axis
 from jaxhyper._basis.interval import half_width, to_reference
 from jaxhyper._basis.quadrature import Projection, exact_count, rule
-from jaxhyper._core import numpy_forms
-from jaxhyper._core.arrays import tensordot, thin_qr
-from jaxhyper._core.backend import lax, numpy_form, uses_numpy, xp
+from jaxhyper._core.arrays import solve_triangular, tensordot, thin_qr
+from jaxhyper._core.backend import lax, uses_numpy, xp
 from jaxhyper._core.checks import check_memory
 from jaxhyper._data.stability import MIN_SPARE, axis_probes
 from jaxhyper._series.outside import place, spoil
@@ -30,8 +28,6 @@ MIN_NODES = 4
 WORK_COPIES = 10
 # The terms past the degree that show the error between the points: at least these, and this share.
 NEXT_TERMS, NEXT_SHARE = 4, 1 / 5
-
-solve_triangular = numpy_form(numpy_forms.solve_triangular)(jax.scipy.linalg.solve_triangular)
 
 
 class AxisFit(NamedTuple):

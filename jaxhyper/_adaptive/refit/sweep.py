@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxhyper._adaptive.refit.grids import Grid, Run, make_grids
 from jaxhyper._core import loops, numpy_forms
-from jaxhyper._core.arrays import einsum, fit_shape, matmul
+from jaxhyper._core.arrays import einsum, fit_shape, matmul, solve_triangular
 from jaxhyper._core.backend import custom_jvp, kernel, lax, numpy_form, uses_numpy, xp
 from jaxhyper._core.compact import divide, get, take
 from jaxhyper._core.rules import shielded
@@ -36,7 +36,6 @@ ROUNDING_EPS = 4
 MAX_STORED_VARIABLES = 4
 
 _lu = numpy_form(numpy_forms.lu)(jax.lax.linalg.lu)
-_solve_triangular = numpy_form(numpy_forms.solve_triangular)(jax.scipy.linalg.solve_triangular)
 
 
 class Cross(NamedTuple):
@@ -259,7 +258,7 @@ def _interpolate(matrix: Array, in_use: Array) -> tuple[Array, Array, tuple[Arra
     factors, pivots, places = _factor(matrix)
     rank = len(pivots)
     square, identity = factors[:rank], np.eye(rank, dtype=matrix.dtype)
-    lower_inverse = _solve_triangular(square, identity, lower=True, unit_diagonal=True)
+    lower_inverse = solve_triangular(square, identity, lower=True, unit_diagonal=True)
     gaps = places[:, None] - np.arange(rank, dtype=np.int32)
     lower = xp.where(gaps > 0, take(factors, places), gaps == 0)
     weights = matmul(xp.where(in_use, lower, 0), lower_inverse)
@@ -267,7 +266,7 @@ def _interpolate(matrix: Array, in_use: Array) -> tuple[Array, Array, tuple[Arra
     moduli = abs(xp.diagonal(factors))
     is_independent = moduli > ROUNDING_EPS * xp.finfo(matrix.dtype).eps * moduli.max()
     upper = xp.where(is_independent[:, None], square, identity)
-    upper_inverse = xp.where(is_independent, _solve_triangular(upper, identity, lower=False), 0)
+    upper_inverse = xp.where(is_independent, solve_triangular(upper, identity, lower=False), 0)
     return weights, pivots, (upper_inverse, lower_inverse)
 
 
