@@ -14,6 +14,8 @@ from jaxhyper._series.evaluate.sums import is_at_most
 
 # Entries of the work arrays for one chunk. On a CPU that is a few megabytes, which stay in cache.
 CPU_ENTRIES = 2**19
+# Loops that only read tables are so quick that starting them shows, so their chunks are longer.
+TABLED_ENTRIES = 2**21
 # An accelerator pays for each step that follows another, so it gets a few hundred megabytes.
 ACCELERATOR_ENTRIES = 2**26
 # Fewer points than this would not fill a matrix product.
@@ -21,7 +23,11 @@ MIN_CHUNK = 32
 
 
 def in_chunks(
-    at: Callable[[Sequence[Array]], Array], x: Sequence[Array], entries: int, zero: Array
+    at: Callable[[Sequence[Array]], Array],
+    x: Sequence[Array],
+    entries: int,
+    zero: Array,
+    on_cpu: int = CPU_ENTRIES,
 ) -> Array:
     """`at(x)`, for arrays whose first axis runs along the points.
 
@@ -30,9 +36,10 @@ def in_chunks(
         x: their coordinates.
         entries: the numbers that the work arrays hold for one point.
         zero: `zero_like` the value at one point.
+        on_cpu: the most numbers that they may hold for a chunk on a CPU.
     """
     count = x[0].shape[0]
-    if is_at_most(count, max(CPU_ENTRIES // entries, MIN_CHUNK)):
+    if is_at_most(count, max(on_cpu // entries, MIN_CHUNK)):
         return at(x)
 
     def within(limit: int) -> Callable[[], Array]:
@@ -40,7 +47,7 @@ def in_chunks(
 
     if uses_numpy():
         return within(CPU_ENTRIES)()
-    return lax.platform_dependent(cpu=within(CPU_ENTRIES), default=within(ACCELERATOR_ENTRIES))
+    return lax.platform_dependent(cpu=within(on_cpu), default=within(ACCELERATOR_ENTRIES))
 
 
 def zero_like(shape: tuple[int, ...], dtype: Any, inputs: Any) -> Array:

@@ -16,19 +16,19 @@ from jaxhyper._basis.axis import Axis
 from jaxhyper._core.arrays import round_up
 from jaxhyper._core.backend import uses_numpy
 from jaxhyper._series.evaluate import nufft, patches
-from jaxhyper._series.evaluate.decay import Profile
+from jaxhyper._series.evaluate.decay import Profile, Spectrum
 from jaxhyper._series.series import Series
 
 # One multiplication: in a matrix product, by a row of a table, and by a lone entry of one.
 PRODUCT_TIME = 0.06
 ROW_TIME = 0.055
 ENTRY_TIME = 0.19
-# To write a number and read it again, to make one of a table, and to form a basis function.
+# To write a number and read it again, and to form a basis function.
 STORE_TIME = 0.7
-MAKE_TIME = 8
 FUNCTION_TIME = 1.5
-# For each entry of an oversampled table, its share of the FFT.
-FFT_TIME = 16
+# To make an entry of the table of one axis, and of a joint table from those.
+MAKE_TIME = 8
+JOIN_TIME = 2
 # To find a point's cell, and to form each of its weights in an oversampled table.
 LOCATE_TIME = 3
 WEIGHT_TIME = 0.6
@@ -164,15 +164,13 @@ def choose(series: Series, work: Workload, get_profile: Callable[[Series], Profi
     """The kernel that takes the least time, making its tables included."""
     if 0 in series.ranks + series.value_shape:
         return Kernel.plain(series)
-    layouts: list[list[Reading]] = [[] for _ in series.axes]
-    if work.allows_patches():
-        profile = get_profile(series)
-        for found, axis, spectrum in zip(layouts, series.axes, profile.spectra, strict=True):
-            if _can_tabulate(axis, work):
-                pairs = patches.layouts(axis.basis, *spectrum, float(jnp.finfo(series.dtype).eps))
-                found += [Reading(Way.PATCHES, terms, cells) for cells, terms in pairs]
+    # To measure the profile takes as long as a call that is too small for patches.
+    profile = get_profile(series) if work.allows_patches() else None
+    spectra = profile.spectra if profile else [None] * series.ndim
+    pairs = zip(series.axes, spectra, strict=True)
+    layouts = [_tabled_readings(axis, spectrum, series.dtype, work) for axis, spectrum in pairs]
     ranks = series.ranks
-    if any(layouts):
+    if profile and any(layouts):
         ranks = tuple(max(rank, 1) for rank in profile.ranks)
     by_axis = _train_kernel if series.is_train else _dense_kernel
     options = [by_axis(series, work, layouts, ranks), *_joint_kernels(series, work, layouts, ranks)]
@@ -183,8 +181,24 @@ def _in_lanes(ranks: Sequence[int]) -> tuple[int, ...]:
     return tuple(rank if rank <= LANES // 2 else round_up(rank, LANES) for rank in ranks)
 
 
-def _can_tabulate(axis: Axis, work: Workload) -> bool:
-    return not axis.is_piecewise and (axis.periodic or not work.extrapolates)
+def _tabled_readings(
+    axis: Axis, spectrum: Spectrum | None, dtype: Any, work: Workload
+) -> list[Reading]:
+    """The tables that hold an axis, and that the call allows."""
+    if axis.is_piecewise or (work.extrapolates and not axis.periodic):
+        return []
+    found = []
+    if work.allows_oversampling(axis):
+        pairs = nufft.layouts(axis.basis, axis.degree, dtype, spectrum and spectrum.sizes)
+        found += [Reading(Way.OVERSAMPLED, taps, cells) for cells, taps in pairs]
+    if spectrum:
+        pairs = patches.layouts(axis.basis, *spectrum, float(jnp.finfo(dtype).eps))
+        found += [Reading(Way.PATCHES, terms, cells) for cells, terms in pairs]
+    return found
+
+
+def _of_way(readings: Sequence[Reading], way: Way) -> list[Reading]:
+    return [each for each in readings if each.way is way]
 
 
 def _reading_time(readings: Sequence[Reading], columns: int, cached: int, is_short: bool) -> float:
@@ -196,11 +210,6 @@ def _reading_time(readings: Sequence[Reading], columns: int, cached: int, is_sho
     if readings[0].way is Way.PATCHES:
         return time + finding
     return WEIGHING * time + finding + WEIGHT_TIME * sum(each.terms for each in readings)
-
-
-def _oversampled(axis: Axis, dtype: Any) -> Reading:
-    cells, taps = nufft.layout(axis.basis, axis.degree, dtype)
-    return Reading(Way.OVERSAMPLED, taps, cells)
 
 
 def _best_reading(
@@ -218,14 +227,17 @@ def _best_reading(
     def add(reading: Reading, row_time: float, max_bytes: int) -> None:
         if (size := reading.rows * columns * itemsize) <= max_bytes:
             making = reading.rows * (row_time + columns * MAKE_TIME) / work.served
-            time = _reading_time([reading], columns, size * len(series.cores), columns < LANES)
+            # The two factors of a plane are read in one loop.
+            is_short = len(series.cores) == 2 and 2 * columns * reading.terms < MIN_VECTORISED
+            cached = size * len(series.cores)
+            time = _reading_time([reading], columns, cached, is_short or columns < LANES)
             options.append((time + making, reading))
 
-    if _can_tabulate(axis, work) and work.allows_oversampling(axis):
-        add(_oversampled(axis, series.dtype), columns * FFT_TIME, MAX_OVERSAMPLED_BYTES)
+    for reading in _of_way(layouts, Way.OVERSAMPLED):
+        add(reading, 0, MAX_OVERSAMPLED_BYTES)
     # Each row of a table of patches starts as a value that one of those ways gives.
     node_time = min(time for time, _ in options)
-    for reading in layouts:
+    for reading in _of_way(layouts, Way.PATCHES):
         add(reading, node_time, MAX_PATCH_BYTES)
     return min(options, key=lambda option: option[0])
 
@@ -279,14 +291,14 @@ def _joint_kernels(
         readings = tuple(Reading(Way.PIECES, axis.degree + 1) for axis in series.axes)
         if work.points >= UNROLLED_POINTS and math.prod(r.terms for r in readings) <= MAX_UNROLLED:
             yield 0, Kernel(readings, ranks, is_joint=True)
-    if work.allows_patches() and all(_can_tabulate(axis, work) for axis in series.axes):
-        for readings in _joint_readings(series, layouts):
+    for way in (Way.PATCHES, Way.OVERSAMPLED) if work.allows_patches() else ():
+        for readings in _joint_readings([_of_way(each, way) for each in layouts]):
             if (time := _joint_time(series, work, readings, max(ranks, default=0))) < math.inf:
                 yield time, Kernel(readings, ranks, is_joint=True)
 
 
-def _joint_readings(series: Series, layouts: list[list[Reading]]) -> list[tuple[Reading, ...]]:
-    """Patches on every axis, or oversampling on every axis, where one loop can hold the block."""
+def _joint_readings(layouts: list[list[Reading]]) -> Iterator[tuple[Reading, ...]]:
+    """Each choice of a reading for each axis, where one loop can hold the block."""
 
     def fits(block: Sequence[Reading]) -> bool:
         return math.prod(each.terms for each in block) <= MAX_UNROLLED
@@ -294,17 +306,32 @@ def _joint_readings(series: Series, layouts: list[list[Reading]]) -> list[tuple[
     blocks: list[tuple[Reading, ...]] = [()]
     for each in layouts[:-1]:
         blocks = [(*block, one) for block in blocks for one in each if fits((*block, one))]
-    lasts = [each._replace(terms=round_up(each.terms, LANES)) for each in layouts[-1]]
-    found = [(*block, last) for block, last in itertools.product(blocks, lasts)]
-    oversampled = tuple(_oversampled(axis, series.dtype) for axis in series.axes)
-    return [*found, oversampled] if fits(oversampled[:-1]) else found
+    for block, last in itertools.product(blocks, layouts[-1]):
+        yield *block, _filling_lanes(last) if last.way is Way.PATCHES else last
+
+
+def _filling_lanes(reading: Reading) -> Reading:
+    return reading._replace(terms=round_up(reading.terms, LANES))
 
 
 def _joint_time(series: Series, work: Workload, readings: Sequence[Reading], rank: int) -> float:
-    columns = math.prod(series.value_shape)
+    columns, last = math.prod(series.value_shape), readings[-1]
     entries = columns * math.prod(each.rows for each in readings)
     if (size := entries * series.dtype.itemsize) > MAX_PATCH_BYTES:
         return math.inf
-    is_short = columns * math.prod(each.terms for each in readings) < MIN_VECTORISED
-    reading = _reading_time(readings, columns, size, is_short) + LANES * columns * STORE_TIME
-    return reading + entries * (MAKE_TIME + rank * PRODUCT_TIME) / work.served
+    # A loop that also forms its weights is never too short.
+    terms = columns * math.prod(each.terms for each in readings)
+    is_short = last.way is Way.PATCHES and terms < MIN_VECTORISED
+    reading = _reading_time([*readings[:-1], _filling_lanes(last)], columns, size, is_short)
+    storing = lanes_of(last.terms) * columns * STORE_TIME
+    if rank:
+        factors = rank * sum(each.rows for each in readings)
+        making = factors * MAKE_TIME + entries * (JOIN_TIME + rank * PRODUCT_TIME / 2)
+    else:
+        making = entries * MAKE_TIME
+    return reading + storing + making / work.served
+
+
+def lanes_of(terms: int) -> int:
+    """How many of the last axis's terms a joint kernel reads at a time."""
+    return terms if terms % LANES else LANES

@@ -1,4 +1,4 @@
-"""How fast a series's coefficients fall along each axis, which sets the size of its patches."""
+"""How fast a series's coefficients fall along each axis, which sets the size of its tables."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

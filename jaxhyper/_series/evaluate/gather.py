@@ -16,7 +16,7 @@ from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.compact import take
 from jaxhyper._core.devices import apart
 from jaxhyper._series.evaluate import nufft, patches
-from jaxhyper._series.evaluate.cost import LANES, Reading, Way
+from jaxhyper._series.evaluate.cost import Reading, Way, lanes_of
 from jaxhyper._series.evaluate.sums import FEW_POINTS, is_at_most, take_blocks
 
 
@@ -79,16 +79,31 @@ class Weights(Window):
 
     weights: Array
 
+    def some_weights(self, start: int, count: int) -> Array:
+        """Those of a few neighbouring rows, for a loop that reads each of them once."""
+        return self.weights[:, start : start + count]
+
     def weigh(self, rows: Sequence[Array]) -> Array:
         return _total([self.weights[:, j, None] * row for j, row in enumerate(rows)])
 
     def weigh_runs(self, lanes: int, run: Callable[[int], Array]) -> Array:
         def weighed(j: int) -> Array:
             rows = run(j)
-            return rows * xp.repeat(self.weights[:, j : j + lanes], rows.shape[1] // lanes, axis=1)
+            return rows * xp.repeat(self.some_weights(j, lanes), rows.shape[1] // lanes, axis=1)
 
         sums = apart(lambda: _total([weighed(j) for j in range(0, self.terms, lanes)]))
         return _total(xp.split(sums, lanes, axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Taps(Weights):
+    """The weights are polynomials in z, which one loop forms sooner than it would read them."""
+
+    z: Array
+
+    def some_weights(self, start: int, count: int) -> Array:
+        weights = nufft.weights_at(self.terms, self.z, slice(start, start + count))
+        return weights.astype(self.weights.dtype)
 
 
 def _total(terms: Sequence[Array]) -> Array:
@@ -101,9 +116,10 @@ def window(axis: Axis, reading: Reading, place: Array, dtype: Any) -> Window:
         cell, u = patches.locate(axis.basis, reading.cells, place)
         return Powers(cell, reading.terms, reading.terms, u.astype(dtype)[:, None])
     if reading.way is Way.OVERSAMPLED:
-        first, weights = nufft.locate(axis.basis, reading.cells, reading.terms, place)
-    else:
-        first, weights = axis.functions(place, axis.size)
+        first, z = nufft.locate(axis.basis, reading.cells, place)
+        weights = apart(lambda: nufft.weights_at(reading.terms, z))
+        return Taps(first, 1, reading.terms, weights.astype(dtype), z)
+    first, weights = axis.functions(place, axis.size)
     return Weights(first, 1, reading.terms, weights.astype(dtype))
 
 
@@ -116,7 +132,7 @@ def joint_sum(
     are neighbours, so they are read several at a time.
     """
     columns, last = table.shape[1], windows[-1]
-    lanes = last.terms if last.terms % LANES else LANES
+    lanes = lanes_of(last.terms)
     starts = [w.cell * n for w, n in zip(windows, cell_steps, strict=True) if w.cell is not None]
     first = _total(starts) * columns if starts else None
     span = sum((w.terms - 1) * n for w, n in zip(windows, term_steps, strict=True)) + 1 - lanes

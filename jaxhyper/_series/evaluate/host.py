@@ -138,10 +138,11 @@ class OnHost:
         is_short = axis.size < TABLE_SIZE or axis.size * len(t) < TABLE_WORK
         if is_short or matrix.size > MAX_TABLED:
             return basis.vandermonde(t, axis.size) @ matrix
-        layout = nufft.layout(basis, axis.degree, self._dtype)
+        cells, taps = nufft.layout(basis, axis.degree, self._dtype)
         if index not in self._tables:
-            self._tables[index] = np.ascontiguousarray(nufft.tabulate(basis, *layout, matrix))
-        return _sparse_product(*nufft.locate(basis, *layout, t), self._tables[index])
+            self._tables[index] = np.ascontiguousarray(nufft.tabulate(basis, cells, taps, matrix))
+        first, z = nufft.locate(basis, cells, t)
+        return _sparse_product(first, nufft.weights_at(taps, z), self._tables[index])
 
 
 def _sparse_product(first: Any, weights: Any, matrix: Any, offsets: Any = None) -> np.ndarray:

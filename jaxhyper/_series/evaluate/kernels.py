@@ -15,7 +15,7 @@ from jaxhyper._basis.axis import WholeAxis
 from jaxhyper._core.arrays import einsum, matmul, real_dtype
 from jaxhyper._core.backend import uses_numpy, xp
 from jaxhyper._core.devices import apart, on_each_device
-from jaxhyper._series.evaluate.chunks import in_chunks, zero_like
+from jaxhyper._series.evaluate.chunks import CPU_ENTRIES, TABLED_ENTRIES, in_chunks, zero_like
 from jaxhyper._series.evaluate.cost import LANES, MAX_UNROLLED, SUMS, UNROLLED_POINTS, Kernel, Way
 from jaxhyper._series.evaluate.gather import joint_sum, window
 from jaxhyper._series.evaluate.sums import (
@@ -74,7 +74,9 @@ def _in_chunks(query: Query, kernel: Kernel, arrays: tuple[Series, Tables], x: A
         return apart(compute) if is_fused else compute()
 
     zero = zero_like(query.shape + series.value_shape, series.dtype, (series, [a[:1] for a in x]))
-    return in_chunks(at, x, _entries(query, kernel, series, count) * math.prod(query.shape), zero)
+    entries = _entries(query, kernel, series, count) * math.prod(query.shape)
+    is_quick = all(each.is_tabled for each in kernel.readings) and not query.slopes
+    return in_chunks(at, x, entries, zero, TABLED_ENTRIES if is_quick else CPU_ENTRIES)
 
 
 def _in_fast_bases(series: Series, count: Any) -> Series:
@@ -101,7 +103,7 @@ def _entries(query: Query, kernel: Kernel, series: Series, count: Any) -> int:
     if kernel.is_joint:
         return sum(stored) + values * LANES
     if lanes := _lanes(query, kernel, series, count):
-        return sum(stored) // 2 + lanes
+        return sum(stored) + lanes
     if not series.is_train:
         front, rest = widths[: kernel.merged], math.prod(widths[kernel.merged :]) * values
         if series.pieces:

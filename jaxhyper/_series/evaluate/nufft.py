@@ -11,86 +11,78 @@ from typing import Any
 import numpy as np
 from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.fft import next_fast_len
-from scipy.special import factorial
 
 from jaxhyper._basis.base import Basis
 from jaxhyper._core.arrays import real_dtype, scale_rows
 from jaxhyper._core.backend import numpy_form, xp
 from jaxhyper._core.devices import apart
 from jaxhyper._core.numpy_forms import all_powers
-from jaxhyper._series.evaluate.patches import horner
+from jaxhyper._series.evaluate import weights
+from jaxhyper._series.evaluate.patches import ALLOWANCE, horner
 
-# Entries of the table for each half wave of the highest frequency.
-OVERSAMPLING = 4
-# Neighbours, by bytes of the real type. The error is 3e-7 or 1e-14 at the highest frequency, which
-# is less than rounding the point costs there, and about eps at low ones.
-TAPS = {4: 6, 8: 12}
-# The terms that give arcsin to rounding, by the same bytes.
+# The numbers of cells to choose from. FFTs of these are quick, and similar series share a program.
+CELLS = [factor << k for k in range(1, 40) for factor in (4, 5, 6)]
+# The terms that give arcsin to rounding, by bytes of the real type.
 ARCSIN_TERMS = {4: 5, 8: 13}
-# The width of the damping bell that gave the least error, in units of π · taps.
-SHAPE = 0.8
-# The weights are polynomials with a term for each tap, but no more than this.
-MAX_WEIGHT_TERMS = 11
-# The weights are fitted at this many frequencies: far more than there are taps.
-FIT_POINTS = 200
-# Frequencies below this share of the highest count most in the fit, as they hold most of a series.
-LOW_FREQUENCY = 0.06
+
+
+def _angle(basis: Basis) -> float:
+    """The part of the circle that a table covers. A polynomial is even, so it takes half."""
+    return 2 * np.pi if basis.periodic else np.pi
+
+
+def _fewest_cells(basis: Basis, degree: int, frequency: float) -> int:
+    return next(cells for cells in CELLS if cells * frequency >= _angle(basis) * degree)
 
 
 def layout(basis: Basis, degree: int, dtype: Any) -> tuple[int, int]:
-    """The cells and the taps that hold a series. A polynomial takes only half the circle."""
-    waves = (1 + basis.periodic) * next_fast_len(max(degree, 1), real=True)
-    return OVERSAMPLING * waves, TAPS[real_dtype(dtype).itemsize]
+    """The cells and the taps of the smallest table that holds any series of this degree."""
+    taps, band = max(weights.BANDS[real_dtype(dtype).itemsize].items())
+    return _fewest_cells(basis, degree, band), taps
 
 
-def _economised(taylor: np.ndarray, interval: list[float], terms: int) -> np.ndarray:
-    """The coefficients of the polynomial with fewer terms that is nearest on the interval."""
-    series = Polynomial(taylor).convert(domain=interval, kind=Chebyshev).truncate(terms)
-    powers = series.convert(kind=Polynomial).coef
-    return np.pad(powers, (0, terms - len(powers)))
+def layouts(
+    basis: Basis, degree: int, dtype: Any, sizes: np.ndarray | None
+) -> list[tuple[int, int]]:
+    """The pairs (cells, taps) that just hold a series. Fewer taps need more cells.
 
-
-def _damping(frequencies: np.ndarray, taps: int) -> np.ndarray:
-    """The bell of a Kaiser–Bessel window, in a form that does not cancel."""
-    shape, squares = SHAPE * np.pi * taps, (frequencies * taps / 2) ** 2
-    root = np.sqrt(shape**2 - squares)
-    return np.exp(-squares / (shape + root)) * shape / root
-
-
-@functools.cache
-def _weight_polynomials(taps: int) -> np.ndarray:
-    """Entry (j, p) is the coefficient of zᵖ in the weight of tap j, z cells from a cell's centre.
-
-    The weighted sum of a wave should be the damped wave at z. Each power of z is fitted apart.
+    `sizes` bounds each of its terms, if that is known. The small ones need not be as exact.
     """
-    shares = np.cos(np.linspace(0, np.pi, FIT_POINTS))[:, None]
-    w = np.pi / OVERSAMPLING * shares
-    offsets = np.arange(taps) - (taps - 1) / 2
-    powers = np.arange(2 * taps)
-    sides = np.exp(1j * w * offsets), _damping(w, taps) * (1j * w) ** powers / factorial(powers)
-    # With both signs of w at hand, this sum carries the real and the imaginary equation.
-    waves, target = ((side.real + side.imag) / (LOW_FREQUENCY + abs(shares)) for side in sides)
-    weights = np.linalg.lstsq(waves, target)[0]
-    weights += np.linalg.lstsq(waves, target - waves @ weights)[0]
-    return np.array([_economised(row, [-0.5, 0.5], min(taps, MAX_WEIGHT_TERMS)) for row in weights])
+    real = real_dtype(dtype)
+
+    def holds(cells: int, taps: int) -> bool:
+        if sizes is None:
+            return False
+        degrees = basis.degree(np.arange(1, len(sizes) + 1))
+        errors = weights.error(taps, real.itemsize, _angle(basis) * degrees / cells)
+        return errors @ sizes <= np.finfo(real).eps * (ALLOWANCE + degrees) @ sizes
+
+    fewest, found = _fewest_cells(basis, degree, weights.MAX_FREQUENCY), dict[int, int]()
+    for taps, band in weights.BANDS[real.itemsize].items():
+        enough = _fewest_cells(basis, degree, band)
+        fewer = (cells for cells in CELLS if fewest <= cells < enough and holds(cells, taps))
+        found.setdefault(next(fewer, enough), taps)
+    return list(found.items())
 
 
 def tabulate(basis: Basis, cells: int, taps: int, coefficients: Array) -> Array:
     """Map the first axis from the coefficients of a series to the rows of its table."""
     degrees = basis.degree(np.arange(1, len(coefficients) + 1))
     count = cells if basis.periodic else 2 * cells
-    damping = _damping(2 * np.pi * degrees / count, taps)
+    itemsize = real_dtype(coefficients.dtype).itemsize
+    damping = weights.damping(taps, itemsize, 2 * np.pi * degrees / count)
     circle = basis.fast.to_circle(scale_rows(1 / damping, basis.to_fast(coefficients)), count)
     first = -count // 2 if basis.periodic else 0
     return circle[np.arange(first - taps // 2 + 1, count // 2 + taps // 2 + 1) % count]
 
 
 @functools.cache
-def _arcsin_polynomial(terms: int) -> list[float]:
+def _arcsin_polynomial(terms: int) -> np.ndarray:
     """The coefficients of (arcsin s − s) / s³ in z = s² ≤ 1/4: its Taylor series, economised."""
     k = np.arange(1, 3 * terms)
-    return _economised(np.cumprod(1 - 0.5 / k) / (2 * k + 1), [0, 0.25], terms).tolist()
+    taylor = Polynomial(np.cumprod(1 - 0.5 / k) / (2 * k + 1))
+    nearest = taylor.convert(domain=[0, 0.25], kind=Chebyshev).truncate(terms)
+    return nearest.convert(kind=Polynomial).coef
 
 
 @numpy_form(np.arcsin)
@@ -100,13 +92,13 @@ def _arcsin(t: Array) -> Array:
     # There arcsin t = π/2 − 2 arcsin √((1 − t) / 2).
     z = xp.where(is_near_end, (1 - abs(t)) / 2, t * t)
     s = xp.where(is_near_end, xp.sqrt(z), abs(t))
-    angle = s + s * z * horner(_arcsin_polynomial(ARCSIN_TERMS[t.dtype.itemsize]), z)
+    angle = s + s * z * horner(_arcsin_polynomial(ARCSIN_TERMS[t.dtype.itemsize]).tolist(), z)
     angle = xp.where(is_near_end, np.pi / 2 - 2 * angle, angle)
     return xp.where(t < 0, -angle, angle)
 
 
-def locate(basis: Basis, cells: int, taps: int, t: Array) -> tuple[Array, Array]:
-    """The first row that each point of [-1, 1] reads, and the weights `(n, taps)` from there on.
+def locate(basis: Basis, cells: int, t: Array) -> tuple[Array, Array]:
+    """The first row that each point of [-1, 1] reads, and its place z from the centre of its cell.
 
     For a derivative, read the table of the derived series.
     """
@@ -114,12 +106,16 @@ def locate(basis: Basis, cells: int, taps: int, t: Array) -> tuple[Array, Array]
     place = apart(lambda: t * (cells / 2) if basis.periodic else _arcsin(t) * (-cells / np.pi))
     # Rounding can put an end of the interval just outside the table.
     cell = xp.clip(xp.floor(place), -(cells // 2), cells - cells // 2)
-    weights = _polynomials_at(_weight_polynomials(taps).astype(t.dtype), place - cell - 0.5)
-    return xp.clip(cell.astype(xp.int32) + cells // 2, 0, cells), weights
+    return xp.clip(cell.astype(xp.int32) + cells // 2, 0, cells), place - cell - 0.5
+
+
+def weights_at(taps: int, z: Array, which: slice = slice(None)) -> Array:
+    """The weights `(n, taps)` of the rows that each point reads, or of some of them."""
+    return _polynomials_at(weights.polynomials(taps, z.dtype.itemsize)[which].astype(z.dtype), z)
 
 
 @numpy_form(lambda polynomials, z: all_powers(z, polynomials.shape[1]).T @ polynomials.T)
 def _polynomials_at(polynomials: np.ndarray, z: Array) -> Array:
     # The even and the odd powers make two short chains, on which a core works at once.
     even, odd, z = polynomials.T[::2, None], polynomials.T[1::2, None], z[:, None]
-    return apart(lambda: horner(even, z * z) + z * horner(odd, z * z))
+    return horner(even, z * z) + z * horner(odd, z * z)

@@ -25,7 +25,7 @@ from jaxhyper._series.evaluate.tables import TableSource
 from jaxhyper._series.outside import position
 from jaxhyper._series.series import Series
 
-# Up to this many derivatives get patches of their own: a Hessian in two variables. More of them
+# Up to this many derivatives get tables of their own: a Hessian in two variables. More of them
 # gain by sharing their partial sums.
 MAX_SEPARATE = 6
 # A symbolic number of points is taken to be this, so that a traced series makes only cheap tables.
@@ -126,7 +126,7 @@ def _from_source(query: Query, source: TableSource, x: Points) -> Array:
     series, values = source.series, Query(query.outside)
     wanted = query.derivatives(series.ndim)
     is_few = query.slopes and len(set(wanted)) <= MAX_SEPARATE and not series.pieces
-    if not (is_few and source.kernel(values, count).has_patches):
+    if not (is_few and source.has_fine_tables(values, count)):
         return at(query)
     found = {each: at(values, each) for each in sorted(set(wanted))}
     stack = jnp.stack([found[each] for each in wanted], axis=1)

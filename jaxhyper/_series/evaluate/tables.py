@@ -91,11 +91,19 @@ class TableSource:
     keep: Callable[[Hashable, Callable[[], Any]], Any] = lambda key, make: make()
     profile: Callable[[Series], Profile] = Profile.worst
 
+    def _workload(self, query: Query, count: int) -> Workload:
+        orders = query.orders(self.series.ndim)
+        return Workload(count, orders, query.outside == "extrapolate", self.reuse)
+
     def kernel(self, query: Query, count: int) -> Kernel:
         """The kernel for this many points."""
-        orders = query.orders(self.series.ndim)
-        work = Workload(count, orders, query.outside == "extrapolate", self.reuse)
+        work = self._workload(query, count)
         return self.keep(work, lambda: choose(self.series, work, self.profile))
+
+    def has_fine_tables(self, query: Query, count: int) -> bool:
+        """Whether the call is large enough for every kind of table, and reads one."""
+        is_large = self._workload(query, count).allows_patches()
+        return is_large and self.kernel(query, count).has_tables
 
     def prepare(self, query: Query, count: int) -> tuple[Kernel, Series, Tables]:
         """All that `run` needs but the query and the points."""

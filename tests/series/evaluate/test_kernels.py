@@ -37,7 +37,7 @@ slow = pytest.mark.slow
 def kernel_of(series, ways):
     """A letter for each axis: Sums, a Window of pieces, Oversampled or Patches.
 
-    In lower case, one table serves all the axes.
+    In lower case, one table serves all the axes. Few taps, "F", need the series's spectrum.
     """
     readings = []
     spectra = Profile.measure(series).spectra
@@ -45,6 +45,9 @@ def kernel_of(series, ways):
         if letter == "P":
             cells, terms = patches.layouts(axis.basis, *spectrum, np.finfo(series.dtype).eps)[-1]
             readings.append(Reading(Way.PATCHES, terms + -terms % LANES * ways.islower(), cells))
+        elif letter == "F":
+            cells, taps = nufft.layouts(axis.basis, axis.degree, series.dtype, spectrum.sizes)[1]
+            readings.append(Reading(Way.OVERSAMPLED, taps, cells))
         elif letter == "O":
             cells, taps = nufft.layout(axis.basis, axis.degree, series.dtype)
             readings.append(Reading(Way.OVERSAMPLED, taps, cells))
@@ -61,6 +64,7 @@ KERNELS = [
     ("pp", ([C, F], [9, 7], None, (), complex)),
     ("pp", ([C, L], [14, 12], 60, (2,))),
     ("oo", ([C, F], [14, 11], 60)),
+    ("ff", ([L, C], [14, 11], 9, (), complex)),
     ("oo", ([F, L], [5, 12], None, (2,), np.complex64)),
     ("ooo", ([C, F, L], [3, 5, 4], None, (), np.float32)),
     ("POP", ([C, F, L], [20, 15, 9], 3, (2,), np.complex64)),
