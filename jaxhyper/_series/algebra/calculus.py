@@ -1,13 +1,14 @@
 """Derivatives, integrals and slices, each a linear map of one axis's coefficients."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxhyper._core.arrays import is_traced, real_dtype, tensordot
+from jaxhyper._core.arrays import is_traced, matmul, real_dtype, tensordot
 from jaxhyper._core.backend import kernel, lax, to_jax, uses_numpy, xp
 from jaxhyper._core.checks import check_choice, check_index, check_indices, check_integer
 from jaxhyper._core.compact import window
@@ -116,7 +117,17 @@ def _integrate(g: Series, indices: tuple[int, ...]) -> Any:
 def weigh(g: Series, index: int, weights: Array) -> Series:
     """Sum the coefficients along an axis with real weights. That leaves one, to be `squeezed`."""
     row = weights.astype(real_dtype(g.dtype))[None]
-    return g.map_axis(index, lambda c: tensordot(row, c, axes=1))
+    if not g.is_train:
+        return g.map_axis(index, lambda c: tensordot(row, c, axes=1))
+    # A product for each row of the core reads it in place, where `map_axis` would transpose it.
+    cores, (rank, size, *after) = list(g.params), g.params[index].shape
+    matrices = cores[index].reshape(rank, size, math.prod(after))
+    if matrices.shape[2] == 1:
+        sums = matmul(matrices[..., 0], row[0])
+    else:
+        sums = matmul(xp.broadcast_to(row, (rank, 1, size)), matrices)
+    cores[index] = sums.reshape(rank, 1, *after)
+    return g.with_params(cores)
 
 
 def _placed_without(result: Any, g: Series, indices: Sequence[int], error: Any) -> Any:
