@@ -7,9 +7,11 @@ on their axis, and from left to right each core combines the weights so far with
 axis's fibres are f along the last bond's rows.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -21,8 +23,10 @@ from jaxhyper._adaptive.layout import PIECE_SIZE, Layout
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._core.arrays import fit_shape, matmul
 from jaxhyper._core.backend import vmap, xp
-from jaxhyper._core.buffers import extent, for_range, may_hold, with_extent
+from jaxhyper._core.buffers import extent, for_range, may_hold, when, with_extent
 from jaxhyper._core.compact import get, take, window
+
+T = TypeVar("T")
 
 # The rows of a core that one compiled product takes.
 CORE_TILE = 4
@@ -84,11 +88,11 @@ def evaluate(
         inverses = window(crosses.inverses, (1, 2, size, size), bond)[0]
         return interpolate(inverses, get(crosses.pivots, bond), columns)
 
-    def through_axis(axis: Array, before: Array) -> Array:
-        values, bond = along(axis, 1)[0], get(layout.axis_bonds, axis)
+    def through_axis(axis: Array, values: Array, before: Array) -> Array:
+        bond = get(layout.axis_bonds, axis)
 
         def within(size: int) -> Array:
-            weights = through_bond(bond, values[:size])
+            weights = through_bond(bond, values[0, :size])
             if layout.ndim > 2 and may_hold(axis > 0):
                 count = xp.where(axis > 0, get(crosses.ranks, bond), 0)
                 columns = through_core(cores, axis - 1, count, weights, before[:size])
@@ -99,10 +103,38 @@ def evaluate(
         return with_extent((crosses.ranks * is_near).max(), layout.small_rank, num_slots, within)
 
     weights = xp.ones_like(x, layout.dtype, shape=(num_slots, x.shape[1]))
-    if layout.ndim > 1:
-        has_rank = crosses.ranks.min() > 0
-        weights = for_range(0, has_rank * (layout.ndim - 1), 1, through_axis, weights * has_rank)
-    return weights, along(xp.int32(layout.ndim - 1), layout.num_values)
+    if layout.ndim == 1:
+        return weights, along(xp.int32(0), layout.num_values)
+    has_rank = crosses.ranks.min() > 0
+    return fold_axes(layout, has_rank, along, through_axis, weights * has_rank)
+
+
+def fold_axes(
+    layout: Layout,
+    has_rank: Array,
+    along: Callable[[Array, int], T],
+    through_axis: Callable[[Array, T, T], T],
+    weights: T,
+) -> tuple[T, T]:
+    """Carry weights through each axis but the last. Also returns the last axis's fibres.
+
+    `along(axis, sets)` evaluates fibres. They are like the weights, with a first axis for the sets.
+    """
+    last = xp.int32(layout.ndim - 1)
+    if layout.num_values > 1:
+
+        def inner_step(axis: Array, weights: T) -> T:
+            return through_axis(axis, along(axis, 1), weights)
+
+        return for_range(0, has_rank * last, 1, inner_step, weights), along(last, layout.num_values)
+
+    # With one set, the last axis takes a turn of the same loop, and `along` is compiled once.
+    def step(axis: Array, state: tuple[T, T]) -> tuple[T, T]:
+        fibres = along(axis, 1)
+        return when(axis < last, functools.partial(through_axis, axis, fibres), state[0]), fibres
+
+    start = weights, jax.tree.map(lambda each: each[None], weights)
+    return for_range(~has_rank * last, layout.ndim, 1, step, start)
 
 
 def through_core(cores: Array, core: Array, count: Array, own: Array, before: Array) -> Array:

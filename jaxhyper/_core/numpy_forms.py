@@ -61,11 +61,11 @@ def map_rows(function: Callable[[Any], Any], xs: Any, batch_size: int | None = N
     return scan(lambda _, x: (None, function(x)), None, xs)[1]
 
 
-def map_while(function: Callable[[Any], Any], starts: Any, stops: Any) -> Any:
-    first, is_due = function(starts[0]), starts < stops
-    rows = np.zeros((len(starts), *first.shape), first.dtype)
-    for k in np.flatnonzero(is_due):
-        rows[k] = function(starts[k]) if k else first
+def stack_while(function: Callable[[Any], Any], length: int, stops: Any) -> Any:
+    first, is_due = function(np.int32(0)), np.arange(length) < stops
+    rows = np.zeros((length, *first.shape), first.dtype)
+    for k in np.flatnonzero(is_due).astype(np.int32):
+        rows[k] = function(k) if k else first
     return rows
 
 

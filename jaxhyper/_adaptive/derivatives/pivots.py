@@ -126,7 +126,11 @@ def find_pivots(
         rank = xp.where(attempt == Attempt.GENERIC, settings.max_rank // 2, settings.max_rank)
         state = start(layout, settings._replace(budget=budget, max_rank=rank), tolerance, design)
         safety = xp.where(attempt == Attempt.OWN, OWN_SAFETY, state.goal.safety)
-        state = state._replace(goal=state.goal._replace(scale=assumed_scale, safety=safety))
+        state = state._replace(
+            goal=state.goal._replace(scale=assumed_scale, safety=safety),
+            # An attempt reads only its own series, so their large buffer need not be cleared.
+            fibres=state.fibres._replace(series=last.state.fibres.series),
+        )
         current = dataclasses.replace(mixture, strength=strength)
         state = _run(driver, current, state, attempt >= Attempt.SPANNING)
 
@@ -194,7 +198,9 @@ def _test_tangents(
     points = xp.where(in_use[:, None], state.validation.points, state.validation.points[:1])
     sizes = tangent_sizes(layout, state, attempt)
     chopped = tangents.with_sizes(state.fibres, sizes)
-    skeleton = tangents.Skeleton(layout, state.crosses, chopped, state.domain, is_tight=False)
+    skeleton = tangents.Skeleton(
+        layout, state.crosses, chopped, state.domain, is_tight=False, is_reversible=False
+    )
 
     def test(is_slope: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         strength = xp.asarray(is_slope, layout.real)

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,16 +16,16 @@ from jax import Array
 from jaxhyper._adaptive import train
 from jaxhyper._adaptive.cross import bonds
 from jaxhyper._adaptive.cross.bonds import Crosses
+from jaxhyper._adaptive.derivatives.tiles import batch_max, sample_matrices
 from jaxhyper._adaptive.fibres.evaluation import evaluate_fibres
 from jaxhyper._adaptive.fibres.fibres import Fibres, coordinates, num_nodes, on_fibres, transform
 from jaxhyper._adaptive.layout import NUM_WORST, Layout
 from jaxhyper._adaptive.requests import mix
 from jaxhyper._adaptive.search.state import State
 from jaxhyper._adaptive.train import Parts
-from jaxhyper._core import loops, numpy_forms
 from jaxhyper._core.arrays import einsum, fit_shape, matmul
-from jaxhyper._core.backend import lax, numpy_form, xp
-from jaxhyper._core.buffers import extent, for_range, may_hold, with_extent
+from jaxhyper._core.backend import lax, xp
+from jaxhyper._core.buffers import extent, may_hold, with_extent
 from jaxhyper._core.compact import get, put, take, window
 
 #: From points `(n, ndim)` and a mask of those that count to values `(n, num_values)`.
@@ -48,6 +47,7 @@ class Skeleton(NamedTuple):
     fibres: Fibres
     domain: Array
     is_tight: bool  #: whether the buffers are fairly full
+    is_reversible: bool = True  #: whether reverse mode must be able to run the sampling
 
 
 class Resampled(NamedTuple):
@@ -69,7 +69,7 @@ def with_sizes(fibres: Fibres, sizes: Array) -> Fibres:
 
 def resample_fibres(skeleton: Skeleton, sample: Sampler, counts: Array) -> tuple[Array, Array]:
     """The chopped series of `counts` fibres on each of the last axes, and the calls of f."""
-    layout, crosses, fibres, domain, is_tight = skeleton
+    layout, crosses, fibres, domain, is_tight, is_reversible = skeleton
     first, size = layout.ndim - len(counts), fibres.series.shape[2]
     nodes = coordinates(layout, fibres, domain)[:, NUM_WORST:]
 
@@ -90,7 +90,7 @@ def resample_fibres(skeleton: Skeleton, sample: Sampler, counts: Array) -> tuple
     capacity = extent(crosses.ranks.max(), layout.max_rank), nodes.shape[1]
     rows, columns = (max(-(-n // MOST_TILES), m) for n, m in zip(capacity, FIBRE_TILE, strict=True))
     tile = SMALL_TILE if layout.has_budget else LARGE_TILE if is_tight else (rows, columns)
-    series, calls = _matrices(values, shapes, capacity, tile, to_series)
+    series, calls = sample_matrices(values, shapes, capacity, tile, to_series, is_reversible)
     return xp.concatenate([series[:-1, ..., 0], xp.moveaxis(series[-1], 2, 0)]), calls
 
 
@@ -114,7 +114,9 @@ def resample(skeleton: Skeleton, sample: Sampler, is_whole: Array) -> tuple[Resa
     of_cores = xp.where(np.arange(rank)[:, None] < extents[..., :1], extents[..., 1:], 0)
     shapes = xp.vstack([xp.stack([ranks, ranks], axis=1), of_cores.reshape(-1, 2)])
     tile = LARGE_TILE if skeleton.is_tight else MATRIX_TILE
-    matrices, more = _matrices(values, shapes, (rank, rank), tile, lambda _, a: a[:, :rank])
+    matrices, more = sample_matrices(
+        values, shapes, (rank, rank), tile, lambda _, a: a[:, :rank], skeleton.is_reversible
+    )
     return Resampled(series, matrices), calls + more
 
 
@@ -155,8 +157,8 @@ def change_at_points(
         values, *changes = xp.split(train.through_core(state.cores, core, count, *rows), 3, axis=1)
         return values, sum(changes, train.through_core(fresh_cores, core, count, own[0], before[0]))
 
-    def through_axis(x: Array, axis: Array, before: Any) -> Any:
-        (values, changes), bond = along(x, axis, 1), get(layout.axis_bonds, axis)
+    def through_axis(axis: Array, fibres: Any, before: Any) -> Any:
+        (values, changes), bond = fibres, get(layout.axis_bonds, axis)
 
         def within(size: int) -> tuple[Array, ...]:
             pair = through_bond(bond, values[0, :size], changes[0, :size])
@@ -169,10 +171,9 @@ def change_at_points(
 
     def evaluate(x: Array) -> Array:
         zeros = xp.zeros_like(x, layout.dtype, shape=(rank, x.shape[1]))
-        count = (crosses.ranks.min() > 0) * (layout.ndim - 1)
-        step = functools.partial(through_axis, x)
-        weights, weight_changes = for_range(0, count, 1, step, (zeros, zeros))
-        values, changes = along(x, xp.int32(layout.ndim - 1), layout.num_values)
+        (weights, weight_changes), (values, changes) = train.fold_axes(
+            layout, crosses.ranks.min() > 0, functools.partial(along, x), through_axis, (zeros,) * 2
+        )
         return (weight_changes * values + weights * changes).sum(axis=1).T
 
     return evaluate
@@ -215,81 +216,3 @@ def product_rule(parts: Parts, changes: Parts) -> Parts:
         cores=jnp.where(num_owed == 0, cores, jnp.where(num_owed == 1, core_changes, 0)),
         last=woven(changes.last, parts.last, 1),
     )
-
-
-def _matrices(
-    values: Callable[..., Array],
-    shapes: Array,
-    capacity: tuple[int, int],
-    tile: tuple[int, int],
-    finish: Callable[[Array, Array], Array],
-) -> tuple[Array, Array]:
-    """Sample matrices of the given shapes tile by tile, by loops that reverse mode can run.
-
-    `finish` maps each strip of tiles. Also returns the number of points in all the tiles.
-    """
-    height, width = (min(extent(n, step), n) for n, step in zip(capacity, tile, strict=True))
-    tops = np.arange(0, capacity[0], height, dtype=np.int32)
-    lefts = np.arange(0, capacity[1], width, dtype=np.int32)
-    most = batch_max(shapes)
-
-    def one_tile(k: Array, top: Array, left: Array) -> Array:
-        rows, columns = xp.asarray(np.indices((height, width), np.int32).reshape(2, -1))
-        num_rows, num_columns = get(shapes, k)
-        valid = (top + rows < num_rows) & (left + columns < num_columns)
-        # Padding repeats points that the search has found safe.
-        rows = xp.maximum(xp.minimum(top + rows, num_rows - 1), 0)
-        columns = xp.maximum(xp.minimum(left + columns, num_columns - 1), 0)
-        found = values(k, rows, columns, valid)
-        found = xp.where(valid.reshape(-1, *(1,) * (found.ndim - 1)), found, 0)
-        return found.reshape(height, width, *found.shape[1:])
-
-    def strip(k: Array, top: Array) -> Array:
-        tiles = _map_while(functools.partial(one_tile, k, top), lefts, get(most, k, 1))
-        return finish(k, lax.collapse(tiles.swapaxes(0, 1), 1, 3))
-
-    def matrix(k: Array) -> Array:
-        strips = _map_while(functools.partial(strip, k), tops, get(most, k, 0))
-        return lax.collapse(strips, 0, 2)[: capacity[0]]
-
-    numbers = np.arange(len(shapes), dtype=np.int32)
-    matrices = _map_while(matrix, numbers, xp.where(most[:, 0] > 0, len(shapes), 0))
-    num_tiles = (-(-shapes // np.array([height, width], np.int32))).prod(axis=1).sum()
-    return matrices, num_tiles * height * width
-
-
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(count: Array) -> Array:
-    return count
-
-
-@_largest_in_batch.def_vmap
-def _(size: int, is_batched: Any, counts: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(counts.max(axis=0, initial=0)), False
-
-
-@numpy_form(lambda count: count)
-def batch_max(count: Array) -> Array:
-    """`count`, or under `vmap` the largest in the batch.
-
-    A branch on a batched value would run in full, and reverse mode could not transpose it.
-    """
-    return _largest_in_batch(count)
-
-
-@numpy_form(numpy_forms.map_while)
-def _map_while(function: Callable[[Array], Array], starts: np.ndarray, stops: Array) -> Array:
-    """Stack `function(start)`, which is zero from its stop on, and need not be called there."""
-    # A lone matrix keeps its branch, or XLA would hold its buffers all through the search.
-    if len(starts) == 1 and jnp.ndim(stops) == 0:
-        return function(starts[0])[None]
-    # Reverse mode samples again, so that it keeps nothing for each point or tile.
-    function = jax.jit(jax.checkpoint(function, prevent_cse=False), inline=True)
-    shape = jax.eval_shape(function, starts[0])
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(pair: tuple[Array, Array]) -> Array:
-        zeros = functools.partial(jnp.zeros, shape.shape, shape.dtype)
-        return loops.cond(pair[1], lambda: function(pair[0]), zeros)
-
-    return jax.lax.map(step, (starts, starts < stops))

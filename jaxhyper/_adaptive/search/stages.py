@@ -17,7 +17,7 @@ from jaxhyper._adaptive.search import budget, global_pivots, limits
 from jaxhyper._adaptive.search.state import Stage, State, gaps
 from jaxhyper._adaptive.search.termination import Phase
 from jaxhyper._core.backend import xp
-from jaxhyper._core.buffers import may_hold
+from jaxhyper._core.buffers import may_hold, when
 
 # Each pair is the least and the most, between which `Layout.by_design` chooses.
 # The random candidates of a bond in one round.
@@ -47,7 +47,8 @@ def after_bonds(layout: Layout, state: State) -> State:
         counts = _candidate_counts(layout, state, gains, is_gaining, ranks)
         state, counts = budget.affordable_candidates(layout, state, found, ranks, counts)
         state, ranks = budget.cut_to_budget(layout, state, found, ranks, ~counts.any())
-    state = state._replace(crosses=slots.keep(layout, old, found, ranks))
+    kept, steps = slots.keep(layout, old, found, ranks)
+    state = state._replace(crosses=kept)
     between = gaps(layout, state)
     if not layout.has_budget:
         num_places = SIDES * between.counts.max() if layout.ndim == 2 else ranks
@@ -55,7 +56,13 @@ def after_bonds(layout: Layout, state: State) -> State:
 
     left = pivoting.at_step(xp.minimum(xp.abs(found.pivots), found.sizes * state.goal.unit), ranks)
     residuals = xp.where(was_tried | (ranks != old.ranks), left, old.residuals)
-    crosses = state.crosses._replace(residuals=residuals, is_full=is_full, num_candidates=counts)
+    # Only the stages after the last round read the inverses.
+    inverses = when(
+        ~counts.any(), lambda _: slots.inverses(layout, found, steps, ranks), kept.inverses
+    )
+    crosses = kept._replace(
+        inverses=inverses, residuals=residuals, is_full=is_full, num_candidates=counts
+    )
     if may_hold(counts.any()):
         crosses = _with_candidates(layout, state._replace(crosses=crosses), between)
     stage = xp.where(counts.any(), Stage.BONDS, Stage.CORES)
@@ -83,10 +90,13 @@ def _candidate_counts(
 
 def _with_candidates(layout: Layout, state: State, between: Gaps) -> Crosses:
     crosses, seed, given = state.crosses, state.seed, state.validation.worst_points
-    if may_hold((state.phase == Phase.FIRST_SWEEP) & (state.num_rounds == 0)):
-        # The worst points of a g of rank one tell little, so f's extremes take turns with them.
-        mixed = xp.stack([global_pivots.extremes(layout, state), given[:2]], axis=1)
-        given = xp.where(state.phase == Phase.FIRST_SWEEP, mixed.reshape(given.shape), given)
+
+    def with_extremes(worst: Array) -> Array:
+        mixed = xp.stack([global_pivots.extremes(layout, state), worst[:2]], axis=1)
+        return mixed.reshape(worst.shape)
+
+    # The worst points of a g of rank one tell little, so f's extremes take turns with them.
+    given = when((state.phase == Phase.FIRST_SWEEP) & (state.num_rounds == 0), with_extremes, given)
     points = bonds.draw_candidates(layout, crosses, seed, between, given, _num_given(layout, state))
     points = pieces.off_breaks(layout, state.fibres.pieces, points)
     return bonds.with_candidates(layout, crosses, seed, points)
