@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core import random
-from jaxhyper._core.arrays import fit_shape, real_dtype
+from jaxhyper._core.arrays import matmul, real_dtype
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import scatter
-from jaxhyper._core.compact import divide, take
+from jaxhyper._core.compact import divide, take, window
 
 
 class Request(NamedTuple):
@@ -41,7 +41,8 @@ class Request(NamedTuple):
         starts = xp.where(axis == slab, known, 0).reshape(-1, num_axes)
         extents = xp.where(axis < slab, known, shapes).reshape(-1, num_axes) - starts
         sizes = _product(extents)
-        ends = xp.cumsum(sizes, dtype=np.int32)
+        # A running sum would compile to five kernels.
+        ends = matmul(np.tri(len(sizes), dtype=np.int32), sizes.astype(np.int32))
 
         slabs = xp.searchsorted(ends, numbers, "right", method="compare_all").astype(np.int32)
         table = take(xp.hstack([starts, extents, (ends - sizes)[:, None]]), slabs)
@@ -58,17 +59,22 @@ def one_of(requests: Sequence[Request], is_wanted: Sequence[Array]) -> Request:
         return requests[0]
     num_arrays, num_axes = np.max([each.shapes.shape for each in requests], axis=0)
 
-    def padded(table: Array) -> Array:
-        """Further axes have length 1, and further arrays are empty."""
-        return fit_shape(fit_shape(table - 1, [len(table), num_axes]) + 1, [num_arrays])
+    # All tables in one vector, after the two numbers that pad them: further arrays are empty, and
+    # further axes have length 1.
+    tables = [table for each in requests for table in (each.shapes, each.known)]
+    numbers = xp.concatenate([np.arange(2, dtype=np.int32), *(table.ravel() for table in tables)])
+    sources, start = np.zeros((len(tables) + 2, num_arrays, num_axes), np.int32), 2
+    for places, table in zip(sources, tables, strict=False):
+        places[: len(table)] = 1
+        places[: len(table), : table.shape[1]] = start + np.arange(table.size).reshape(table.shape)
+        start += table.size
 
     def locator(request: Request) -> Any:
         return lambda arrays, index: request.locate(arrays, index[: request.shapes.shape[1]])
 
-    pairs = list(zip(is_wanted, requests, strict=True))
-    shapes: Any = sum(flag * padded(request.shapes) for flag, request in pairs)
-    known: Any = sum(flag * padded(request.known) for flag, request in pairs)
-    branch = sum(k * flag for k, flag in enumerate(is_wanted))
+    # If none is wanted, the last two tables are those of an empty request.
+    branch = len(requests) - sum((len(requests) - k) * flag for k, flag in enumerate(is_wanted))
+    shapes, known = take(numbers, window(sources, (2,), 2 * branch))
     return Request(
         shapes, known, functools.partial(lax.switch, branch, list(map(locator, requests)))
     )

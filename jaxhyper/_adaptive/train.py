@@ -23,8 +23,9 @@ from jaxhyper._adaptive.layout import PIECE_SIZE, Layout
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._core.arrays import fit_shape, matmul
 from jaxhyper._core.backend import vmap, xp
-from jaxhyper._core.buffers import extent, for_range, may_hold, when, with_extent
+from jaxhyper._core.buffers import extent, for_range, may_hold, with_extent
 from jaxhyper._core.compact import get, take, window
+from jaxhyper._core.loops import frozen_cond
 
 T = TypeVar("T")
 
@@ -131,7 +132,8 @@ def fold_axes(
     # With one set, the last axis takes a turn of the same loop, and `along` is compiled once.
     def step(axis: Array, state: tuple[T, T]) -> tuple[T, T]:
         fibres = along(axis, 1)
-        return when(axis < last, functools.partial(through_axis, axis, fibres), state[0]), fibres
+        onward = functools.partial(through_axis, axis, fibres, state[0])
+        return frozen_cond(axis < last, onward, lambda: state[0]), fibres
 
     start = weights, jax.tree.map(lambda each: each[None], weights)
     return for_range(~has_rank * last, layout.ndim, 1, step, start)
@@ -165,12 +167,16 @@ def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Part
     """From the fibres' series and the cores' samples, cut to one rank."""
     own, after = layout.axis_bonds[:-1], layout.core_bonds[:, 2]
     size = series.shape[1]
-    inverses, pivots = crosses.inverses[:, :, :size, :size], crosses.pivots[:, :size]
+
+    def through(numbers: np.ndarray, columns: Array) -> Array:
+        inverses = [crosses.inverses[numbers, side, :size, :size] for side in (0, 1)]
+        return vmap(interpolate)(inverses, crosses.pivots[numbers, :size], columns)
+
     columns = cores.reshape(len(cores), size * size, size).mT
     in_use = np.arange(size)[:, None] < xp.where(crosses.ranks.min() > 0, crosses.ranks[-1], 0)
     return Parts(
-        weights=vmap(interpolate)(inverses[own], pivots[own], series[: len(own)]),
-        cores=vmap(interpolate)(inverses[after], pivots[after], columns).reshape(cores.shape),
+        weights=through(own, series[: len(own)]),
+        cores=through(after, columns).reshape(cores.shape),
         last=xp.where(in_use, series[len(own) :], 0),
     )
 

@@ -108,5 +108,8 @@ def when(condition: Any, step: Callable[[T], T], state: T) -> T:
 @numpy_form(numpy_forms.scatter)
 def scatter(buffer: Array, places: Array, values: Array) -> Array:
     """Write values at flat places, and skip those past the end. On NumPy that is done in place."""
-    flat = buffer.ravel().at[places].set(values, mode="drop", wrap_negative_indices=False)
+    # This is XLA's own form. To rewrite another it would simplify the whole program twice more.
+    numbers = jax.lax.ScatterDimensionNumbers((1,), (), (0,))
+    rows = jnp.broadcast_to(values, places.shape).astype(buffer.dtype).reshape(-1, 1)
+    flat = jax.lax.scatter(buffer.ravel(), places.reshape(-1, 1), rows, numbers, mode="drop")
     return flat.reshape(buffer.shape)

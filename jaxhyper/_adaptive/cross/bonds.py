@@ -16,7 +16,7 @@ from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.requests import Request
 from jaxhyper._core import random
 from jaxhyper._core.arrays import fit_shape, matmul, round_up, true_first
-from jaxhyper._core.backend import xp
+from jaxhyper._core.backend import uses_numpy, xp
 from jaxhyper._core.buffers import extent, resized
 from jaxhyper._core.compact import divide, take
 
@@ -174,10 +174,14 @@ def with_candidates(layout: Layout, crosses: Crosses, seed: Array, candidates: A
     )
 
 
-def interpolate(inverses: Array, pivots: Array, columns: Array) -> Array:
+def interpolate(inverses: Any, pivots: Array, columns: Array) -> Array:
     """From values on a bond's columns to the weights of its rows, along the first axis.
 
     This is A[I, J]⁻ᵀ. Its three factors must stay apart: their product would lose every digit.
     """
-    reduced = matmul(inverses[1], columns) / pivots[: len(columns), None]
-    return matmul(inverses[0].T, reduced)
+    lower, upper, divisors = inverses[0], inverses[1], pivots[: len(columns), None]
+    # To divide the small factor spares XLA two kernels. Only NumPy has pivots that it overflows.
+    reduced = (
+        matmul(upper, columns) / divisors if uses_numpy() else matmul(upper / divisors, columns)
+    )
+    return matmul(lower.T, reduced)

@@ -55,7 +55,8 @@ def freeze(
     state = found.state
     crosses, fibres, zero_or_nan = state.crosses, state.fibres, 0 * state.goal.scale
 
-    kept = _samples(layout, state, layout.max_rank) if early else None
+    length = max(capacities.max_sizes) if early else capacities.max_sizes[-1]
+    kept = _samples(layout, state, layout.max_rank, length) if early else None
     cores = [] if early else _searched_cores(layout, capacities, state, zero_or_nan)
     used, degrees = summary(layout, state)
     used = xp.where(found.attempt == Attempt.GENERIC, 2 * used, used)
@@ -72,7 +73,7 @@ def freeze(
     order = xp.argsort(fibres.pieces.lowers, stable=True)[..., None]
     pieces = fibres.pieces._replace(bounds=xp.take_along_axis(fibres.pieces.bounds, order, axis=1))
     # The samples themselves are large, and reverse mode would keep them.
-    no_series = fibres.series[:0] if early else fibres.series[:0, :, : capacities.max_sizes[-1]]
+    no_series = fibres.series[:0, :, :length]
     fibres = fibres._replace(values=fibres.values[:0], series=no_series, pieces=pieces)
     # Padding repeats the first pivot. Where there is none, it must still be a point of the domain.
     inside = fit_shape(state.validation.points[0], [layout.ndim + 1])
@@ -93,11 +94,11 @@ def freeze(
     )
 
 
-def _samples(layout: Layout, state: State, rank: int) -> tuple[Array, Array]:
-    """The fibres' series and the cores' samples, cut to a rank."""
+def _samples(layout: Layout, state: State, rank: int, length: int) -> tuple[Array, Array]:
+    """The fibres' series and the cores' samples, cut to a rank and a number of terms."""
     fibres = state.fibres
     series = train.trimmed(layout, fibres, fibres.series[:, :rank], fibres.resolution.sizes)
-    return series, state.cores[:, :rank, :rank, :rank]
+    return series[..., :length], state.cores[:, :rank, :rank, :rank]
 
 
 def _searched_cores(
@@ -108,7 +109,7 @@ def _searched_cores(
 
     def stacks(width: int, start: Any = None) -> list[Array]:
         def parts(size: int) -> Parts:
-            series, cores = _samples(layout, state, size)
+            series, cores = _samples(layout, state, size, length)
             if start is not None:
                 series = window(series, (len(series), size, width), 0, 0, start)
             return train.parts(layout, state.crosses, series, cores)
@@ -236,11 +237,12 @@ def _varied_parts(frozen: Frozen, fresh: tangents.Resampled, size: int) -> Parts
 
 @jax.custom_jvp
 def _moving_with(value: Array, other: Array) -> Array:
-    """`value`, with the derivative of `other` added. So `other` itself is never computed.
+    """`value`, with the first derivative of `other` added. So `other` itself is never computed.
 
-    The rule needs no shield: `rule.py` applies it at once, and only first derivatives come by it.
+    `rule.py` applies this rule at once, so it needs no shield. Higher derivatives need none of it,
+    since their pivots leave all cores but the last alone.
     """
     return value
 
 
-_moving_with.defjvp(lambda primals, tangents: (_moving_with(*primals), tangents[0] + tangents[1]))
+_moving_with.defjvp(lambda primals, tangents: (primals[0], tangents[0] + tangents[1]))

@@ -25,9 +25,10 @@ from jaxhyper._adaptive.validation import residuals
 from jaxhyper._adaptive.validation.design import Design
 from jaxhyper._core.arrays import nan_to_inf, round_up
 from jaxhyper._core.backend import lax, numpy_form, xp
-from jaxhyper._core.buffers import extent, for_range, repeat_while, when
+from jaxhyper._core.buffers import extent, for_range, repeat_while
 from jaxhyper._core.compact import reduce_together, window
 from jaxhyper._core.info import Status
+from jaxhyper._core.loops import frozen_cond
 from jaxhyper._sampling.mixture import DERIVATIVE_SHARE, Mixture
 
 # How far max |f| may pass the value for which the derivatives were sized.
@@ -136,8 +137,10 @@ def find_pivots(
 
         passes, count = state.status == Status.CONVERGED, xp.int32(0)
         if tries_own:
-            test = functools.partial(_test_tangents, driver, mixture, state, attempt)
-            passes, count = when(passes & (attempt <= Attempt.GENERIC), test, (passes, count))
+            test = functools.partial(_test_tangents, driver, early, mixture, state, attempt)
+            untested = passes, count
+            is_due = passes & (attempt <= Attempt.GENERIC)
+            passes, count = frozen_cond(is_due, test, lambda: untested)
         following = _follow(early, attempt, strength, state, passes, assumed_scale)
         # The first failure of spanning pivots stays the report, unless f itself is not finite.
         has_failed = (attempt >= Attempt.WEAKENED) & xp.isfinite(state.goal.scale)
@@ -186,7 +189,7 @@ def _follow(
 
 
 def _test_tangents(
-    driver: Driver, mixture: Mixture, state: State, attempt: Array, so_far: tuple[Array, Array]
+    driver: Driver, early: tuple[Attempt, ...], mixture: Mixture, state: State, attempt: Array
 ) -> tuple[Array, Array]:
     """Whether the pivots give a new mixture of derivatives at the last test's points, and its cost.
 
@@ -219,6 +222,9 @@ def _test_tangents(
         error, size = for_range(0, len(points), batch, compare, (xp.zeros_like(goal.scale),) * 2)
         allowed = goal.tolerance.atol + goal.tolerance.loosest_rtol * size / DERIVATIVE_SHARE
         passes = xp.isfinite(size) & (error <= xp.where(is_slope, allowed, goal.accepted))
-        return so_far[0] & passes, so_far[1] + count + round_up(len(points), batch)
+        return so_far[0] & passes, xp.int32(so_far[1] + count + round_up(len(points), batch))
 
-    return for_range(attempt == Attempt.OWN, 2, 1, test, so_far)
+    untested = xp.bool_(True), xp.int32(0)
+    if Attempt.GENERIC not in early:
+        return test(xp.int32(1), untested)
+    return for_range(attempt == Attempt.OWN, 2, 1, test, untested)

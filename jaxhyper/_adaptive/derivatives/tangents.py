@@ -26,7 +26,7 @@ from jaxhyper._adaptive.train import Parts
 from jaxhyper._core.arrays import einsum, fit_shape, matmul
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import extent, may_hold, with_extent
-from jaxhyper._core.compact import get, put, take, window
+from jaxhyper._core.compact import divide, get, put, take, window
 
 #: From points `(n, ndim)` and a mask of those that count to values `(n, num_values)`.
 Sampler = Callable[[Array, Array], Array]
@@ -103,7 +103,7 @@ def resample(skeleton: Skeleton, sample: Sampler, is_whole: Array) -> tuple[Resa
     series, calls = resample_fibres(skeleton, sample, counts)
 
     def values(k: Array, rows: Array, columns: Array, valid: Array) -> Array:
-        core, own = (xp.full_like(rows, n) for n in xp.divmod(xp.maximum(k - num_bonds, 0), rank))
+        core, own = (xp.full_like(rows, n) for n in divide(xp.maximum(k - num_bonds, 0), rank))
         bond = xp.full_like(rows, xp.minimum(k, num_bonds - 1))
         on_bond = bonds.join(layout, crosses, bond, rows, columns)
         in_core = train.core_points(layout, crosses, core, (own, rows, columns))

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core import loops, numpy_forms
+from jaxhyper._core.arrays import matmul
 from jaxhyper._core.backend import lax, numpy_form, xp
 from jaxhyper._core.buffers import extent, for_range
-from jaxhyper._core.compact import get, put
+from jaxhyper._core.compact import divide, get, put
 
 
 def sample_matrices(
@@ -41,7 +42,9 @@ def sample_matrices(
         """Stack `function(start)` for every step within `size`. From `stop` on it is zero."""
         if size <= step:
             return function(xp.int32(0))[None]
-        return stack(lambda k: function(k * step), -(-size // step), -(-stop // step))
+        return stack(
+            lambda k: function(k * step), -(-size // step), divide(stop + step - 1, step)[0]
+        )
 
     def one_tile(k: Array, top: Array, left: Array) -> Array:
         rows, columns = xp.asarray(np.indices((height, width), np.int32).reshape(2, -1))
@@ -63,8 +66,8 @@ def sample_matrices(
         return lax.collapse(strips, 0, 2)[: capacity[0]]
 
     matrices = stack(matrix, len(shapes), xp.where(most[:, 0] > 0, len(shapes), 0))
-    num_tiles = (-(-shapes // np.array([height, width], np.int32))).prod(axis=1).sum()
-    return matrices, num_tiles * height * width
+    down, across = (divide(shapes[:, k] + n - 1, n)[0] for k, n in enumerate((height, width)))
+    return matrices, matmul(down, across) * height * width
 
 
 @jax.custom_batching.custom_vmap
