@@ -116,6 +116,23 @@ def test_where_f_is_not_finite_neither_is_the_derivative(mode):
     assert np.isnan(slopes).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ndim", [1, 3])
+def test_a_search_that_meets_nan_at_once_spoils_every_derivative(ndim):
+    """f is finite at most points, and `diff` drops the first term of every series."""
+
+    def slope(c):
+        def f(*x):
+            return jnp.where(abs(x[0] - 0.6) < 0.1, jnp.nan, jnp.exp(c * sum(x)))
+
+        g, _ = jh.approximate(f, [(0, 1)] * ndim, max_degree=16, max_rank=4)
+        return g.diff(ndim - 1)(*[0.2] * ndim)
+
+    assert np.isnan(jax.jit(jax.grad(slope))(1.0))
+    assert np.isnan(jax.grad(slope)(1.0))
+    assert np.isnan(jax.jacfwd(jax.grad(slope))(1.0))
+
+
 def wave(c, **options):
     g, info = jh.approximate(lambda x: jnp.sin(c * x), [(0, 1)], rtol=1e-9, **options)
     return g.integrate(), (g.degree, info)
