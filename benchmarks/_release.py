@@ -10,6 +10,8 @@ import sys
 import tarfile
 import tempfile
 
+import jax
+
 ROOT = pathlib.Path(__file__).parents[1]
 RELEASE = "3073070"
 
@@ -38,3 +40,15 @@ def in_fresh_process(module, function, *args, release=False):
     command = [sys.executable, "-P", "-c", script, json.dumps(args)]
     output = subprocess.check_output(command, text=True, env=environment, cwd=ROOT)
     return json.loads(output.splitlines()[-1])
+
+
+def versions_in_turns(module, function, *args, rounds):
+    """The least of each number that `function` gives, on this code and on the release.
+
+    The two take turns in fresh processes, since the machine's speed drifts.
+    """
+    results = [
+        [in_fresh_process(module, function, *args, release=flag) for flag in (False, True)]
+        for _ in range(rounds)
+    ]
+    return jax.tree.map(lambda *numbers: min(numbers), *results)

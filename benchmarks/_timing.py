@@ -18,6 +18,12 @@ def warm_time(function, repeats=5):
     return min(timed(function)[1] for _ in range(repeats))
 
 
+def in_turns(functions, rounds=10, repeats=3):
+    """The `warm_time` of each function. They take turns, since the machine's speed drifts."""
+    times = [[warm_time(each, repeats) for each in functions] for _ in range(rounds)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
 def first_and_warm(function, repeats=5):
     """Returns `(result, seconds of the first call, least seconds of the later calls)`."""
     result, first = timed(function)

@@ -18,8 +18,8 @@ import numpy as np
 import treeweave
 
 import jaxhyper as jh
-from benchmarks._release import in_fresh_process
-from benchmarks._timing import first_and_warm, format_time, table, timed, warm_time
+from benchmarks._release import in_fresh_process, versions_in_turns
+from benchmarks._timing import first_and_warm, format_time, in_turns, table, timed, warm_time
 from jaxhyper._paper import DOMAIN
 from tests.helpers.steps import sequential_steps
 
@@ -122,11 +122,36 @@ def spline_table():
 # What each version measures. A row is a name and its seconds.
 
 
-def three_ways(g, x):
-    """The time of the first eager call, and a warm time for each of the `WAYS`."""
-    x, closed = jax.device_put(x), jax.jit(lambda x: g(*x))
-    _, first, eager = first_and_warm(lambda: g(*x), REPEATS)
-    return [first, eager, *(warm_time(f, REPEATS) for f in (lambda: closed(x), lambda: call(g, x)))]
+def three_ways(name, g):
+    """The time of the first eager call, and a warm time for each of the `WAYS`.
+
+    In one or two variables treeweave takes turns with them, and its time and its error follow.
+    """
+    f, domain = FUNCTIONS[name]
+    points = random_points(POINTS, domain)
+    x, closed = jax.device_put(points), jax.jit(lambda x: g(*x))
+    ways = [lambda: g(*x), lambda: closed(x), lambda: call(g, x)]
+    values, first = timed(ways[0])
+    if name in TRAINS:
+        return [first, *in_turns(ways)]
+    peer, peer_error = tree_code(f, domain, points, error(values, f, points))
+    return [first, *in_turns([*ways, peer]), peer_error]
+
+
+def tree_code(f, domain, x, wanted):
+    """A call of treeweave's coarsest fit that is about as accurate as wanted, and its error."""
+    points, tolerance = np.stack(x, axis=1).squeeze(), 10 * wanted * np.abs(f(*x)).max()
+    while True:
+        fitted = treeweave.fit(
+            lambda point: f(*point.tolist(), xp=math),
+            *np.array(domain, float).T.tolist(),
+            tolerance,
+            tol_kind="absolute_max",
+            max_memory_mib=64,
+        )
+        if (found := error(fitted(points), f, x)) <= LEEWAY * wanted:
+            return functools.partial(fitted, points), found
+        tolerance /= 4
 
 
 def small_calls(approximants):
@@ -160,8 +185,8 @@ def step_time(function, *args):
     return warm_time(functools.partial(jax.jit(function), *args, start), REPEATS) / STEPS
 
 
-def inner_loop(approximants):
-    rows = {}
+def inner_loop(path):
+    approximants, rows = load(path), {}
     for name in ("f2", "f3"):
         rows[f"{name}, passed"] = step_time(descend, approximants[name])
         rows[f"{name}, closed over"] = step_time(functools.partial(descend, approximants[name]))
@@ -211,19 +236,19 @@ def gradient_steps(g):
     return {name: sequential_steps(gradient, g, x, platform=name) for name in ("cuda", "cpu")}
 
 
-def measure(path, is_release):
+def load(path):
     jax.config.update("jax_enable_x64", True)
-    approximants = {
+    return {
         name: jh.CURApproximant(*jax.device_put(leaves), ("chebyshev",) * len(leaves[1]))
         for name, leaves in pickle.loads(pathlib.Path(path).read_bytes()).items()
     }
+
+
+def measure(path, is_release):
+    approximants = load(path)
     return {
         "small": small_calls(approximants),
-        "many": {
-            name: three_ways(g, random_points(POINTS, FUNCTIONS[name][1]))
-            for name, g in approximants.items()
-        },
-        "loop": inner_loop(approximants),
+        "many": {name: three_ways(name, g) for name, g in approximants.items()},
         "dense": dense_arrays(),
         "growth": growth(),
         "first": first_calls(is_release),
@@ -248,28 +273,13 @@ def own_error(name):
     return error(np.concatenate([build(name)(*x) for x in parts]), f, np.hstack(parts))
 
 
-def tree_code(f, domain, x, wanted):
-    """The time and the error of treeweave's coarsest fit that is about as accurate as wanted."""
-    points, tolerance = np.stack(x, axis=1).squeeze(), 10 * wanted * np.abs(f(*x)).max()
-    while True:
-        fitted = treeweave.fit(
-            lambda point: f(*point.tolist(), xp=math),
-            *np.array(domain, float).T.tolist(),
-            tolerance,
-            tol_kind="absolute_max",
-            max_memory_mib=64,
-        )
-        if (found := error(fitted(points), f, x)) <= LEEWAY * wanted:
-            return warm_time(functools.partial(fitted, points), REPEATS), found
-        tolerance /= 4
-
-
 def beside_treeweave(functions, now, before):
     rows, speeds = [], []
-    for name, (f, domain) in functions.items():
-        peer, peer_error = tree_code(f, domain, random_points(POINTS, domain), own_error(name))
-        speeds.append(peer / np.array([now[name][1:], before[name][1:]]).T)
-        pairs = zip(now[name][1:], speeds[-1], strict=True)
+    for name in functions:
+        _, *times, peer, peer_error = now[name]
+        _, *old_times, old_peer, _ = before[name]
+        speeds.append(np.array([peer / np.array(times), old_peer / np.array(old_times)]).T)
+        pairs = zip(times, speeds[-1], strict=True)
         cells = [f"{format_time(time)}: {new:.2f} × ({old:.2f})" for time, (new, old) in pairs]
         first = f"{format_time(now[name][0])} ({format_time(before[name][0])})"
         errors = f"{own_error(name):.0e}", f"{peer_error:.0e}"
@@ -343,7 +353,8 @@ def both_versions():
             in_fresh_process("evaluation", "measure", str(path), is_release, release=is_release)
             for is_release in (False, True)
         )
-    return {key: (now[key], before[key]) for key in now}
+        loop = versions_in_turns("evaluation", "inner_loop", str(path), rounds=4)
+    return {key: (now[key], before[key]) for key in now} | {"loop": loop}
 
 
 def run():
