@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxhyper._core import numpy_forms
 from jaxhyper._core.arrays import matmul
 from jaxhyper._core.backend import numpy_form, xp
-from jaxhyper._core.buffers import scatter
+from jaxhyper._core.buffers import for_range, scatter
 from jaxhyper._core.contexts import on_one_mesh
 
 # A reduction in one kernel is not vectorised, so longer vectors take the plain way.
@@ -153,11 +153,22 @@ def tail_sums(array: Array) -> Array:
     return (within + beyond[..., None]).reshape(count, -1)[:, :length]
 
 
-@numpy_form(np.linalg.inv)
-def invert_upper(matrices: Array) -> Array:
-    """The inverses of upper triangular matrices."""
-    identities = jnp.broadcast_to(jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices.shape)
-    return jax.lax.linalg.triangular_solve(*on_one_mesh(matrices, identities), left_side=True)
+@numpy_form(lambda above, count: np.linalg.inv(above + np.eye(above.shape[-1], dtype=above.dtype)))
+def invert_unit_upper(above: Array, count: Any) -> Array:
+    """The inverses of the first `count` rows and columns of I + `above`, by back substitution.
+
+    LAPACK's solve would wake the threads of the BLAS, which then spin while XLA's need the cores.
+    """
+    batch = above.shape[:-2]
+    corner, shape = (0,) * len(batch), (*batch, 1)
+
+    def substitute(done: Array, inverses: Array) -> Array:
+        k = count - 1 - done
+        later = matmul(window(above, shape, *corner, k), inverses)
+        is_diagonal = jax.lax.broadcasted_iota(np.int32, later.shape, later.ndim - 1) == k
+        return put(inverses, jnp.where(is_diagonal, 1, -later), *corner, k)
+
+    return for_range(0, count, 1, substitute, jnp.zeros_like(above))
 
 
 @numpy_form(numpy_forms.multiple_angles)

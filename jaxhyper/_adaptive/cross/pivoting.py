@@ -26,7 +26,7 @@ from jaxhyper._core.compact import (
     along_last,
     column_maxima,
     get,
-    invert_upper,
+    invert_unit_upper,
     overwrite,
     pair,
     take,
@@ -49,12 +49,11 @@ class Elimination(NamedTuple):
     sizes: Array  #: (bonds, steps): their moduli, weighted
     lines: Array  #: (bonds, 2, steps, n): each pivot's column and row, divided by it
 
-    def inverses(self, count: int) -> Array:
-        """L⁻¹ and U⁻ᵀ of the first steps, in shape `(bonds, 2, count, count)`."""
-        steps = np.arange(count)
-        factors = along_last(self.lines[:, :, :count], self.places[:, :, None, :count])
-        identity = np.eye(count, dtype=factors.dtype)
-        return invert_upper(xp.where(steps[:, None] < steps, factors, identity)).mT
+    def inverses(self, size: int, count: Any) -> Array:
+        """L⁻¹ and U⁻ᵀ of the first `count` steps, in a corner of shape `(bonds, 2, size, size)`."""
+        steps = np.arange(size)
+        factors = along_last(self.lines[:, :, :size], self.places[:, :, None, :size])
+        return invert_unit_upper(xp.where(steps[:, None] < steps, factors, 0), count).mT
 
 
 class _Progress(NamedTuple):

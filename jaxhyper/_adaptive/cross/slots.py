@@ -11,6 +11,9 @@ from jaxhyper._core.backend import xp
 from jaxhyper._core.buffers import extent, resized, update_with_extent, with_extent
 from jaxhyper._core.compact import along_last, overwrite, put, set_along_last, take
 
+# Inverses of up to this size are too quick to be worth the code for a smaller one.
+SMALL_INVERSE = 64
+
 
 def were_sampled(crosses: Crosses, places: Array) -> Array:
     """Whether the rows and columns at some places of the blocks have their fibres and cores."""
@@ -59,11 +62,11 @@ def inverses(layout: Layout, found: Elimination, steps: Array, ranks: Array) -> 
 
     def within(size: int) -> Array:
         is_kept = ranks[:, None, None] > np.arange(size, dtype=np.int32)[None, None]
-        by_slot = along_last(found.inverses(size), steps[:, :, None, :size])
+        by_slot = along_last(found.inverses(size, ranks.max()), steps[:, :, None, :size])
         by_slot = xp.where(is_kept[..., None] & is_kept[:, :, None], by_slot, 0)
         return fit_shape(by_slot, [len(ranks), 2, capacity, capacity])
 
-    return with_extent(ranks.max(), layout.small_rank, capacity, within)
+    return with_extent(ranks.max(), max(layout.small_rank, SMALL_INVERSE), capacity, within)
 
 
 def _steps_of_slots(found: Elimination, ranks: Array) -> Array:

@@ -35,7 +35,7 @@ def test_the_inverses_diagonalise_the_pivot_matrix_in_both_regimes(dtype):
     def factors(transposed, size):
         weights = np.tile(np.arange(size) < 9, (3, 1)) * 1.0
         found = pivoting.eliminate(transposed, 9, weights, np.zeros((3, 9)))
-        return found.places, found.pivots, found.inverses(9)
+        return found.places, found.pivots, found.inverses(9, 9)
 
     with using_numpy():
         eager = factors(blocks.mT.copy(), 9)
