@@ -163,10 +163,13 @@ class Parts(NamedTuple):
     last: Array  #: (values, rank, size)
 
 
-def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Parts:
-    """From the fibres' series and the cores' samples, cut to one rank."""
+def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array, last: Any = None) -> Parts:
+    """From the fibres' series and the cores' samples, cut to one rank.
+
+    The series of the last axis may come apart, so that they do not seem to depend on the others.
+    """
     own, after = layout.axis_bonds[:-1], layout.core_bonds[:, 2]
-    size = series.shape[1]
+    size, last = series.shape[1], series[len(own) :] if last is None else last
 
     def through(numbers: np.ndarray, columns: Array) -> Array:
         inverses = [crosses.inverses[numbers, side, :size, :size] for side in (0, 1)]
@@ -177,7 +180,7 @@ def parts(layout: Layout, crosses: Crosses, series: Array, cores: Array) -> Part
     return Parts(
         weights=through(own, series[: len(own)]),
         cores=through(after, columns).reshape(cores.shape),
-        last=xp.where(in_use, series[len(own) :], 0),
+        last=xp.where(in_use, last, 0),
     )
 
 

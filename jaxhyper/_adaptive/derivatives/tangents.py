@@ -187,7 +187,7 @@ def changes_of(layout: Layout, crosses: Crosses, parts: Parts, fresh: Resampled)
     in_cores = fresh.cores(layout)[:, :size, :size, :size] - einsum(
         "kbsa,kbc->ksac", parts.cores, pivots[after]
     )
-    return train.parts(layout, crosses, jnp.concatenate([on_axes, series[len(own) :]]), in_cores)
+    return train.parts(layout, crosses, on_axes, in_cores, series[len(own) :])
 
 
 def product_rule(parts: Parts, changes: Parts) -> Parts:
