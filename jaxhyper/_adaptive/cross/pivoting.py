@@ -6,6 +6,7 @@ pivoting, as in Núñez Fernández et al., "Learning tensor networks with tensor
 rank is the first step whose pivot is within the tolerance, or is noise.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,7 @@ from jaxhyper._adaptive.layout import Layout
 from jaxhyper._adaptive.tolerance import Goal
 from jaxhyper._core.arrays import fit_shape
 from jaxhyper._core.backend import xp
-from jaxhyper._core.buffers import (
-    extent,
-    for_range,
-    repeat_while,
-)
+from jaxhyper._core.buffers import extent, for_range, repeat_while
 from jaxhyper._core.compact import (
     along_last,
     column_maxima,
@@ -33,6 +30,8 @@ from jaxhyper._core.compact import (
     window,
 )
 
+# The entries of a line of a block that compiled code works on at once.
+COLUMN_TILE = 112
 # An old row or column gives way only to one that is this many times as good.
 PREFERENCE = 3.0
 # Noise of size σ gives a pivot of up to (this + that · √k) σ after k eliminations.
@@ -122,17 +121,28 @@ def eliminate(blocks: Array, count: Any, weights: Array, thresholds: Array) -> E
 
 def _subtract(rest: Array, count: Any, last: Any, weights: Array) -> tuple[Array, Array]:
     """Subtract a cross from transposed blocks. Also returns each row's largest weighted entry."""
-    (column, row), shape = last, (len(rest), extent(rest.shape[1], ROW_TILE))
+    (column, row), (num_bonds, size, _) = last, rest.shape
+    height, width = extent(size, ROW_TILE), min(extent(size, COLUMN_TILE), size)
 
-    def update(first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        cross = column[:, None] * window(row, shape, 0, first)[..., None]
-        reduced = window(state[0], shape, 0, first) - cross
-        rest = overwrite(state[0], reduced, 0, first)
+    def update(left: Any, first: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The last tile starts early rather than overrun.
+        start, tile = xp.minimum(left, size - width), (num_bonds, height, width)
+        part = window(column, (num_bonds, width), 0, start)
+        if width < size:
+            part = xp.where(start + np.arange(width, dtype=np.int32)[None] >= left, part, 0)
+        cross = part[:, None] * window(row, tile[:2], 0, first)[..., None]
+        rest = overwrite(state[0], window(state[0], tile, 0, first, start) - cross, 0, first, start)
         # Read back, so that compiled code can update the blocks in place.
-        moduli = xp.abs(window(rest, shape, 0, first)) * window(weights, shape, 0, first)[..., None]
-        return rest, xp.maximum(state[1], column_maxima(moduli))
+        moduli = xp.abs(window(rest, tile, 0, first, start))
+        moduli = column_maxima(moduli * window(weights, tile[:2], 0, first)[..., None])
+        so_far = window(state[1], (num_bonds, width), 0, start)
+        return rest, overwrite(state[1], xp.maximum(so_far, moduli), 0, start)
 
-    return for_range(0, count, shape[1], update, (rest, xp.zeros_like(weights)))
+    def strip(left: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return for_range(0, count, height, functools.partial(update, left), state)
+
+    state = rest, xp.zeros_like(weights)
+    return strip(xp.int32(0), state) if width == size else for_range(0, count, width, strip, state)
 
 
 def factorise(

@@ -28,6 +28,15 @@ def test_the_pivots_are_those_of_complete_pivoting():
     np.testing.assert_allclose(eliminate(blocks).pivots, exact, rtol=1e-9)
 
 
+def test_compiled_tiles_that_overlap_subtract_each_cross_once():
+    count, size = pivoting.COLUMN_TILE + 18, pivoting.COLUMN_TILE + 32
+    block = np.random.default_rng(0).normal(size=(count, count))
+    padded, weights = np.pad(block.T, (0, size - count)), (np.arange(size) < count) * 1.0
+    found = jax.jit(pivoting.eliminate)(padded[None], count, weights[None], np.zeros((1, count)))
+    exact = np.diag(scipy.linalg.lapack.dgetc2(block)[0])
+    np.testing.assert_allclose(found.pivots[0], exact, rtol=1e-9)
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_inverses_diagonalise_the_pivot_matrix_in_both_regimes(dtype):
     blocks = matrices(dtype)
