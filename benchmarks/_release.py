@@ -42,13 +42,10 @@ def in_fresh_process(module, function, *args, release=False):
     return json.loads(output.splitlines()[-1])
 
 
-def versions_in_turns(module, function, *args, rounds):
-    """The least of each number that `function` gives, on this code and on the release.
+def least_in_turns(measurements, rounds):
+    """The least of each number that each measurement gives.
 
-    The two take turns in fresh processes, since the machine's speed drifts.
+    They take turns, since the machine's speed drifts.
     """
-    results = [
-        [in_fresh_process(module, function, *args, release=flag) for flag in (False, True)]
-        for _ in range(rounds)
-    ]
+    results = [[measure() for measure in measurements] for _ in range(rounds)]
     return jax.tree.map(lambda *numbers: min(numbers), *results)

@@ -18,7 +18,7 @@ import numpy as np
 import treeweave
 
 import jaxhyper as jh
-from benchmarks._release import in_fresh_process, versions_in_turns
+from benchmarks._release import in_fresh_process, least_in_turns
 from benchmarks._timing import first_and_warm, format_time, in_turns, table, timed, warm_time
 from jaxhyper._paper import DOMAIN
 from tests.helpers.steps import sequential_steps
@@ -353,7 +353,8 @@ def both_versions():
             in_fresh_process("evaluation", "measure", str(path), is_release, release=is_release)
             for is_release in (False, True)
         )
-        loop = versions_in_turns("evaluation", "inner_loop", str(path), rounds=4)
+        steps = functools.partial(in_fresh_process, "evaluation", "inner_loop", str(path))
+        loop = least_in_turns([steps, functools.partial(steps, release=True)], rounds=4)
     return {key: (now[key], before[key]) for key in now} | {"loop": loop}
 
 

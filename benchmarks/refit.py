@@ -1,11 +1,13 @@
 """One jitted step of an optimiser: the value and the gradient of an integral of f."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxhyper as jh
-from benchmarks._release import RELEASE, in_fresh_process, versions_in_turns
+from benchmarks._release import RELEASE, in_fresh_process, least_in_turns
 from benchmarks._timing import first_and_warm, format_time, table
 
 # g is built at the first value of the parameter, and the step is taken at the second.
@@ -13,6 +15,12 @@ BEFORE, AFTER = 1.0, 1.3
 RTOL, START_RTOL = 1e-8, 1e-10
 # The speed of the machine drifts within seconds, so the least of many steps and processes counts.
 REPEATS, ROUNDS = 50, 5
+METHODS = {
+    "`refit`": ("refit", False),
+    "`approximate`": ("approximate", False),
+    f"`approximate` at {RELEASE}": ("approximate", True),
+    "Gauss quadrature": ("quadrature", False),
+}
 
 
 def peak(x, y, c):
@@ -88,14 +96,12 @@ def against_quadrature():
 def run():
     rows = []
     for ndim in (2, 5):
-        now, before = versions_in_turns("refit", "measure", "approximate", ndim, rounds=ROUNDS)
-        found = {
-            "`refit`": in_fresh_process("refit", "measure", "refit", ndim),
-            "`approximate`": now,
-            f"`approximate` at {RELEASE}": before,
-            "Gauss quadrature": in_fresh_process("refit", "measure", "quadrature", ndim),
-        }
-        for name, (first, warm, error) in found.items():
+        measurements = [
+            functools.partial(in_fresh_process, "refit", "measure", method, ndim, release=release)
+            for method, release in METHODS.values()
+        ]
+        results = least_in_turns(measurements, ROUNDS)
+        for name, (first, warm, error) in zip(METHODS, results, strict=True):
             rows.append([ndim, name, format_time(first), format_time(warm), f"{error:.0e}"])
     steps = table(["variables", "through", "first step", "warm step", "error of gradient"], rows)
     times = in_fresh_process("refit", "against_quadrature")
