@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhyper._core import random
-from jaxhyper._core.arrays import matmul, real_dtype
+from jaxhyper._core.arrays import real_dtype
 from jaxhyper._core.backend import lax, xp
 from jaxhyper._core.buffers import scatter
 from jaxhyper._core.compact import divide, take, window
@@ -41,8 +41,7 @@ class Request(NamedTuple):
         starts = xp.where(axis == slab, known, 0).reshape(-1, num_axes)
         extents = xp.where(axis < slab, known, shapes).reshape(-1, num_axes) - starts
         sizes = _product(extents)
-        # A running sum would compile to five kernels.
-        ends = matmul(np.tri(len(sizes), dtype=np.int32), sizes.astype(np.int32))
+        ends = xp.cumsum(sizes, dtype=np.int32)
 
         slabs = xp.searchsorted(ends, numbers, "right", method="compare_all").astype(np.int32)
         table = take(xp.hstack([starts, extents, (ends - sizes)[:, None]]), slabs)
